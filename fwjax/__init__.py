@@ -1,15 +1,16 @@
 """Semidefinite programming in pure JAX. The names listed here are the public interface."""
 
 from fwjax import examples, theory
-from fwjax._barrier import barrier
 from fwjax._bounds.bound import bound
 from fwjax._bounds.membership import Membership, in_cone, in_dual_cone
-from fwjax._cone import FactorWidthCone
+from fwjax._cones.barrier import barrier
+from fwjax._cones.factor_width import FactorWidthCone
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution
+from fwjax._data.status import History, Status, StepKind
 from fwjax._methods.factor_width import FactorWidth
 from fwjax._methods.primal_dual import PrimalDual
-from fwjax._problem.problem import Problem
 from fwjax._sdpa import SDPAError, read_sdpa, write_sdpa
-from fwjax._solution import History, Solution, Status, StepKind
 from fwjax._solve import solve
 from fwjax._verify import Verification, verify
 

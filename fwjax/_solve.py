@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._derivatives import differentiable
-from fwjax._methods import driver, result
-from fwjax._methods.base import Method
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.settings import Settings, flag
+from fwjax._data.solution import Solution
+from fwjax._derivatives import Run, differentiable
+from fwjax._methods.algorithm import Algorithm
+from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
-from fwjax._methods.settings import Settings, flag
-from fwjax._problem.problem import Problem
-from fwjax._problem.program import Point, Program
-from fwjax._solution import Solution, Status
-
-_CHEAP_STEP = 1e7  # flops
 
 
 def solve(
@@ -51,54 +46,21 @@ def solve(
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be fwjax.PrimalDual() or fwjax.FactorWidth(...), not {method!r}.")
-    settings, point = method._prepare(problem, tol, max_steps, smoothing, start)
+    algorithm, settings, point = prepare(problem, method, tol, max_steps, smoothing, start)
     length = None
     if flag("history", history):
         if isinstance(settings.max_steps, jax.core.Tracer):
             raise TypeError("With history=True, max_steps sets the arrays' length, so it cannot be traced.")
         length = max(int(settings.max_steps), 1)
-    return _solve(problem, method, settings, point, length, flag("verbose", verbose))
+    return _solve(problem, algorithm, settings, point, length, flag("verbose", verbose))
 
 
 @functools.partial(linalg.jit, static_argnames=("history", "verbose"))
 def _solve(
-    problem: Problem,
-    method: Method,
-    settings: Settings,
-    start: Point | None,
-    history: int | None,
-    verbose: bool,
+    problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
 ) -> Solution:
-    program = Program.of(problem)
-    # Centring makes X as accurate as the objective, so it is done wherever it costs next to nothing.
-    if method._can_centre and _step_flops(program) <= _CHEAP_STEP:
-        settings = dataclasses.replace(settings, is_centred=True)
-    run = functools.partial(_run, history=history, verbose=verbose)
-    rest = (method, start and program.scaling.from_user(start))
-    return result.solution(problem._layout, program, *differentiable(run, program, settings, rest))
-
-
-def _step_flops(program: Program) -> float:
-    m = len(program.b)
-    return m**3 / 3 + sum((24 + m) * C.size * C.shape[-1] for C in program.C)
-
-
-# The derivative rule runs it again, and then finds it traced already.
-@functools.partial(jax.jit, static_argnames=("history", "verbose"))
-def _run(
-    program: Program,
-    settings: Settings,
-    rest: tuple[Method, Point | None],
-    history: int | None,
-    verbose: bool,
-) -> driver.Outcome:
-    method, start = rest
-    outcome = driver.run(method, program, settings, start, history, verbose)
-    if method._can_centre or not (settings.is_centred or settings.is_smoothed):
-        return outcome
-    is_solved = (outcome.status == Status.OPTIMAL) | (outcome.status == Status.ALMOST_OPTIMAL)
-    limit = jnp.where(is_solved, PrimalDual._default_max_steps, 0)
-    centred = driver.run(PrimalDual(), program, dataclasses.replace(settings, max_steps=limit), outcome.point)
-    is_better = is_solved & (settings.is_smoothed | (centred.status <= outcome.status))
-    point, status = linalg.select(is_better, centred[:2], outcome[:2])
-    return outcome._replace(point=point, status=status)
+    program, scaling = algorithm.scaled(problem)
+    run = Run(algorithm, program, algorithm.adjusted(program, settings), start and scaling.from_user(start))
+    return algorithm.solution(
+        stacked(problem).layout, program, scaling, *differentiable(run, history, verbose)
+    )

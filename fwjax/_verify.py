@@ -11,10 +11,11 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from fwjax._problem.layout import Layout, Stacked
-from fwjax._problem.problem import Problem
-from fwjax._problem.sparse import Sparse
-from fwjax._solution import Solution, Status
+from fwjax._data.layout import Layout, Stacked
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.solution import Solution, stored
+from fwjax._data.sparse import Sparse
+from fwjax._data.status import Status
 
 _EPS = float(np.finfo(float).eps)
 
@@ -101,13 +102,13 @@ class _Data:
     """The Hermitian part of the data. Each stack of A is a matrix with one row a constraint."""
 
     def __init__(self, problem: Problem) -> None:
-        self.layout = problem._layout
+        self.layout = stacked(problem).layout
         self.b = _wide(problem.b)
         self.c, self.F = map(_wide, problem.free or (np.zeros(0), np.zeros((len(self.b), 0))))
-        self.A = [_rows(A) for A in problem._A]
+        self.A = [_rows(A) for A in stacked(problem).A]
         self.C = [
             _rows(C).toarray().reshape(C.pattern.shape[1:]) if isinstance(C, Sparse) else _hermitian(C)
-            for C in problem._C
+            for C in stacked(problem).C
         ]
 
     def apply(self, X: list[np.ndarray], u: np.ndarray) -> np.ndarray:
@@ -245,7 +246,7 @@ def _stacks(name: str, solution: Solution, layout: Layout) -> list[np.ndarray]:
 
 def numpy_blocks(solution: Solution, name: str) -> tuple[np.ndarray, ...]:
     """The blocks of X or S, cut up in NumPy, where thousands of them take no time."""
-    stored = vars(solution)[name]
-    if isinstance(stored, Stacked):
-        stored = stored.layout.unstack([np.asarray(stack) for stack in stored.stacks])
-    return tuple(map(np.asarray, stored if isinstance(stored, tuple) else (stored,)))
+    blocks = stored(solution, name)
+    if isinstance(blocks, Stacked):
+        blocks = blocks.layout.unstack([np.asarray(stack) for stack in blocks.stacks])
+    return tuple(map(np.asarray, blocks if isinstance(blocks, tuple) else (blocks,)))

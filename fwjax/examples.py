@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from fwjax._problem import inputs
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution, Status
+from fwjax._data import inputs
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
 
 __all__ = ["lovasz_theta", "lyapunov", "max_cut", "planted", "sum_of_squares"]
 

@@ -15,10 +15,10 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import maximum_flow
 
-from fwjax._cone import Counts, FactorWidthCone, positive_integer
+from fwjax._cones.factor_width import Counts, FactorWidthCone, positive_integer
 
 if TYPE_CHECKING:
-    from fwjax._problem.problem import Problem
+    from fwjax._data.problem import Problem
 
 __all__ = ["Decrements", "baranyai", "decompose", "newton_decrements", "step_bound"]
 
@@ -32,7 +32,7 @@ def baranyai(n: int, k: int) -> np.ndarray:
     cone = FactorWidthCone(n, k)
     if n % k:
         raise ValueError(f"Baranyai's colouring needs k to divide n, but k={k} and n={n}.")
-    classes: list[list[tuple[int, ...]]] = [[()] * (n // k) for _ in range(cone._counts.c)]
+    classes: list[list[tuple[int, ...]]] = [[()] * (n // k) for _ in range(Counts(cone.n, cone.k).c)]
     for vertex in range(n):
         for parts, chosen in zip(classes, _parts_to_extend(classes, n - vertex, k), strict=True):
             parts[parts.index(chosen)] = (*chosen, vertex)
@@ -68,7 +68,7 @@ def decompose(cone: FactorWidthCone, Y: Any) -> np.ndarray:
     Returns:
         (C(n-1, k-1), n, n).
     """
-    Y, counts = np.asarray(Y), cone._counts
+    Y, counts = np.asarray(Y), Counts(cone.n, cone.k, cone.group)
     if Y.shape != (shape := (counts.blocks, counts.size, counts.size)):
         raise ValueError(f"Y has shape {Y.shape}, but this cone needs {shape}.")
     if counts.is_whole:

@@ -9,8 +9,8 @@ import pytest
 import scipy.linalg
 
 from fwjax import Problem, theory
-from fwjax._barrier import barrier
-from fwjax._cone import FactorWidthCone
+from fwjax._cones.barrier import barrier
+from fwjax._cones.factor_width import FactorWidthCone
 
 
 def random_blocks(rng, cone, *batch):

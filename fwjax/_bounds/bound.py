@@ -12,11 +12,11 @@ from fwjax import _linalg as linalg
 from fwjax._bounds.rounds import entry, with_rounds
 from fwjax._bounds.sides import Restriction, solve_restricted
 from fwjax._bounds.sparsity import without_zeros
-from fwjax._cone import positive_integer
-from fwjax._methods.primal_dual import PrimalDual
-from fwjax._methods.settings import Settings, flag
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution
+from fwjax._cones.factor_width import positive_integer
+from fwjax._data.problem import Problem
+from fwjax._data.settings import Settings, flag
+from fwjax._data.solution import Solution
+from fwjax._methods.primal_dual import Mehrotra
 
 
 def bound(
@@ -58,7 +58,7 @@ def bound(
         raise ValueError(f'side must be "upper" or "lower", not {side!r}.')
     restriction = Restriction(positive_integer("k", k), positive_integer("group", group), side)
     rounds, history = positive_integer("rounds", rounds, least=0), flag("history", history)
-    limit = PrimalDual._default_max_steps if max_steps is None else max_steps
+    limit = Mehrotra.max_steps if max_steps is None else max_steps
     settings = Settings.of(problem.b.dtype, tol, limit)
     solution = _bound(without_zeros(problem), restriction, rounds, settings.tol, settings.max_steps)
     return solution if history else solution.replace(history=None)

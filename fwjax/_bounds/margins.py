@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._bounds.lower import Lower
 from fwjax._bounds.sides import Restriction, solve_blocks
-from fwjax._cone import FactorWidthCone, scatter
-from fwjax._methods.restriction.upper import stacks_of
-from fwjax._problem.problem import Problem
-from fwjax._problem.sparse import constant
-from fwjax._solution import Status
+from fwjax._cones.factor_width import FactorWidthCone, scatter
+from fwjax._data.problem import Problem
+from fwjax._data.status import Status
+from fwjax._linalg.gather import constant
+from fwjax._reformulate.restrict.lower import Lower
+from fwjax._reformulate.restrict.upper import stacks_of
 
 # The diagonal that fills up a short last group. It exceeds every margin, and so decides nothing.
 _FILLER = 2.0

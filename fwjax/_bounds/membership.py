@@ -13,10 +13,10 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._bounds import margins
-from fwjax._cone import FactorWidthCone
-from fwjax._methods.settings import Settings
-from fwjax._problem import inputs
-from fwjax._solution import Status
+from fwjax._cones.factor_width import FactorWidthCone
+from fwjax._data import inputs
+from fwjax._data.settings import Settings
+from fwjax._data.status import Status
 
 
 @jax.tree_util.register_dataclass

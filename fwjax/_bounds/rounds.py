@@ -10,15 +10,17 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._bounds.sides import Restriction, has_point, solve_restricted
-from fwjax._methods.restriction.cover import is_whole
-from fwjax._methods.restriction.rescale import Basis, expanded, rescaled
-from fwjax._methods.restriction.upper import stacks_of
-from fwjax._problem import memory
-from fwjax._problem.layout import Stacked, Stacks
-from fwjax._problem.problem import Problem
-from fwjax._problem.program import Point, Program
-from fwjax._problem.quality import Quality
-from fwjax._solution import History, Solution, StepKind
+from fwjax._data.layout import Stacked, Stacks
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.program import Point
+from fwjax._data.quality import Quality
+from fwjax._data.solution import Solution
+from fwjax._data.status import History, StepKind
+from fwjax._linalg import memory
+from fwjax._reformulate.restrict.cover import is_whole
+from fwjax._reformulate.restrict.rescale import Basis, expanded, rescaled
+from fwjax._reformulate.restrict.upper import stacks_of
+from fwjax._reformulate.scale import scale
 
 # After a round that fails, the next factors a matrix that is this much further from singular.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 1e4, 1e-2
@@ -40,7 +42,7 @@ def _frame(problem: Problem, restriction: Restriction, centre: Stacks, shift: ja
     """
     R: list[Any] = []
     T: list[Any] = []
-    for block, M in zip(problem._layout.groups, centre, strict=True):
+    for block, M in zip(stacked(problem).layout.groups, centre, strict=True):
         if is_whole(block, restriction.k, restriction.group):
             R.append(None)
             T.append(None)
@@ -59,21 +61,25 @@ def _frame(problem: Problem, restriction: Restriction, centre: Stacks, shift: ja
 def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, max_steps: Any) -> Solution:
     solution = solve_restricted(rescaled(problem, frame.T), restriction, tol, max_steps)
     X = expanded(frame.T, stacks_of(solution, "X"))
-    program = Program.of(problem)
+    program, scaling = scale(problem)
     if restriction.side == "upper":
-        weight = has_point(solution) * program.scaling.cost
-        change = program.A.adjoint(solution.y * program.scaling.row)
-        S = tuple(weight * C - A for C, A in zip(program.C, change, strict=True))
+        # C - A*(y), through the scaled operator.
+        unit = program.unit_point()
+        y = scaling.from_user(unit._replace(y=solution.y)).y
+        S = tuple(has_point(solution) * C - A for C, A in zip(program.C, program.A.adjoint(y), strict=True))
+        S = scaling.to_user(unit._replace(S=S)).S
     else:
         S = expanded(frame.R, stacks_of(solution, "S"))
     # The rescaled problem's residual can be far from the one that matters.
-    point = program.scaling.from_user(Point(X, solution.y, S, solution.free))
+    point = scaling.from_user(Point(X, solution.y, S, solution.free))
     errors = Quality.of(*jax.lax.stop_gradient((program, point))).user_errors
     name, error = (
         ("primal_residual", errors[0]) if restriction.side == "upper" else ("dual_residual", errors[1])
     )
     residual = {name: jnp.where(jnp.isfinite(restriction.residual(solution)), error, jnp.inf)}
-    return solution.replace(X=Stacked(X, problem._layout), S=Stacked(S, problem._layout), **residual)
+    return solution.replace(
+        X=Stacked(X, stacked(problem).layout), S=Stacked(S, stacked(problem).layout), **residual
+    )
 
 
 class _State(NamedTuple):
@@ -88,7 +94,7 @@ class _State(NamedTuple):
 
 
 def _require_room(problem: Problem, restriction: Restriction, itemsize: int) -> None:
-    blocks = [block for block in problem._layout.groups if not is_whole(block, *restriction[:2])]
+    blocks = [block for block in stacked(problem).layout.groups if not is_whole(block, *restriction[:2])]
     memory.require(
         _DATA_COPIES * itemsize * len(problem.b) * sum(block.count * block.size**2 for block in blocks),
         f"Rescaling makes all {len(problem.b):,} constraint matrices dense, which",
@@ -104,7 +110,7 @@ def _improves(restriction: Restriction, new: Solution, best: Solution, tol: Any)
 
 def _iterate(restriction: Restriction, rounds: int, problem: Problem, tol: Any, max_steps: Any) -> _State:
     _require_room(problem, restriction, tol.dtype.itemsize)
-    least = 4 * max(block.size for block in problem._layout.groups) * jnp.finfo(tol.dtype).eps
+    least = 4 * max(block.size for block in stacked(problem).layout.groups) * jnp.finfo(tol.dtype).eps
 
     def advance(state: _State) -> _State:
         frame = _frame(problem, restriction, state.centre, state.shift)
@@ -127,7 +133,7 @@ def _iterate(restriction: Restriction, rounds: int, problem: Problem, tol: Any, 
         return (state.done <= rounds) & jnp.isfinite(state.best.objective)
 
     # The first round is about the identity, so that one compiled solver serves them all.
-    identity, shift = Program.of(problem).identity(), jnp.asarray(least, tol.dtype)
+    identity, shift = scale(problem)[0].identity(), jnp.asarray(least, tol.dtype)
     frame = _frame(problem, restriction, identity, shift)
     shapes = jax.eval_shape(lambda: _round(problem, restriction, frame, tol, max_steps))
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._bounds.lower import Lower
-from fwjax._methods.restriction.cover import is_whole
-from fwjax._methods.restriction.upper import Upper, stacks_of
-from fwjax._problem.factorise import require_memory
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution, Status
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
+from fwjax._reformulate.restrict.cover import is_whole
+from fwjax._reformulate.restrict.lower import Lower
+from fwjax._reformulate.restrict.upper import Upper, stacks_of
 from fwjax._solve import solve
+from fwjax._systems.factorise import require_memory
 
 
 class Restriction(NamedTuple):
@@ -30,7 +31,7 @@ class Restriction(NamedTuple):
         return 1 if self.side == "upper" else -1
 
     def is_exact(self, problem: Problem) -> bool:
-        return all(is_whole(block, self.k, self.group) for block in problem._layout.groups)
+        return all(is_whole(block, self.k, self.group) for block in stacked(problem).layout.groups)
 
     def residual(self, solution: Solution) -> jax.Array:
         """The residual of the point that proves the bound."""
@@ -49,7 +50,7 @@ def frozen_unless(condition: jax.Array, tree: Any) -> Any:
 def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """Solve the program over the small blocks, or refuse it in the user's terms."""
     k, group, side = restriction
-    blocks = sum(stack.count for stack in small._layout.groups)
+    blocks = sum(stack.count for stack in stacked(small).layout.groups)
     what = (
         f"The {side} bound at k={k} and group={group}, with {blocks:,} blocks and {len(small.b):,} equations,"
     )

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fwjax._methods.restriction.tables import DENSE
-from fwjax._problem.problem import Problem, from_stacks
-from fwjax._problem.sparse import Pattern, Sparse
+from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.sparse import Pattern, Sparse
+from fwjax._reformulate.restrict.tables import DENSE
 
 
 def without_zeros(problem: Problem) -> Problem:
@@ -17,9 +17,9 @@ def without_zeros(problem: Problem) -> Problem:
 
     Traced stacks stay as they are: their zeros may have derivatives, or not be zeros next time.
     """
-    C = [_pruned(stack, is_cost=True) for stack in problem._C]
-    A = [_pruned(stack, is_cost=False) for stack in problem._A]
-    return from_stacks(problem._layout, C, A, problem.b, problem.free)
+    C = [_pruned(stack, is_cost=True) for stack in stacked(problem).C]
+    A = [_pruned(stack, is_cost=False) for stack in stacked(problem).A]
+    return from_stacks(stacked(problem).layout, C, A, problem.b, problem.free)
 
 
 def _pruned(stack: Any, is_cost: bool) -> Any:

@@ -14,8 +14,8 @@ import jax
 
 import fwjax
 from fwjax._cli import output, process, report
+from fwjax._linalg import memory
 from fwjax._linalg.cpu import compiler_options
-from fwjax._problem import memory
 from fwjax._sdpa.reader import read_source
 
 

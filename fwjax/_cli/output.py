@@ -8,11 +8,11 @@ from typing import IO, Any
 import numpy as np
 
 from fwjax._cli import report
+from fwjax._data.solution import Solution
 from fwjax._sdpa import atomic
 from fwjax._sdpa.contents import Entries
 from fwjax._sdpa.pairs import Merge
 from fwjax._sdpa.writer import entry_lines, number_line
-from fwjax._solution import Solution
 from fwjax._verify import numpy_blocks
 
 NPZ_VERSION = 1

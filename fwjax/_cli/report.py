@@ -10,7 +10,8 @@ import json
 import math
 from typing import Any
 
-from fwjax._solution import Solution, Status
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
 
 VERDICTS = {"optimal", "primal_infeasible", "dual_infeasible", "restriction_infeasible"}
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._methods.settings import Settings
-from fwjax._problem.program import Point, Program
-from fwjax._solution import History, Status, StepKind
+from fwjax._data.program import Point, Program
+from fwjax._data.settings import Settings
+from fwjax._data.status import History, Status, StepKind
 
 RUNNING = -1
 
@@ -28,19 +28,11 @@ class Iterate(Protocol):
 
     @property
     def steps(self) -> jax.Array:
-        """An int32. `_init` gives 0, or 1 if its work counts as a step, and `_step` adds 1."""
+        """An int32. `init` gives 0, or 1 if its work counts as a step, and `step` adds 1."""
 
     @property
     def record(self) -> History:
         """The last step's entry, as scalars in the user's units, with an int32 kind."""
-
-
-class Stepper(Protocol):
-    _keeps_verdict: ClassVar[bool]
-
-    def _init(self, program: Program, settings: Settings, start: Point | None) -> Any: ...
-
-    def _step(self, program: Program, settings: Settings, state: Any) -> Any: ...
 
 
 class Outcome(NamedTuple):
@@ -60,14 +52,14 @@ def status(program: Program, settings: Settings, state: Iterate) -> jax.Array:
 
 
 def run(
-    method: Stepper,
+    algorithm: Any,
     program: Program,
     settings: Settings,
     start: Point | None = None,
     history: int | None = None,
     verbose: bool = False,
 ) -> Outcome:
-    """Step until there is a verdict. `history` is the number of entries to keep room for."""
+    """Step an `Algorithm` until there is a verdict. `history` is the number of entries to keep room for."""
 
     def note(state: Iterate, log: History | None) -> History | None:
         if verbose:
@@ -80,14 +72,14 @@ def run(
 
     def is_running(carry: tuple[Iterate, History | None]) -> jax.Array:
         flag = status(program, settings, carry[0]) == RUNNING
-        return linalg.anywhere(flag) if method._keeps_verdict else flag
+        return linalg.anywhere(flag) if algorithm.keeps_verdict else flag
 
     def advance(carry: tuple[Iterate, History | None]) -> tuple[Iterate, History | None]:
-        state = method._step(program, settings, carry[0])
+        state = algorithm.step(program, settings, carry[0])
         return state, note(state, carry[1])
 
     with jax.default_matmul_precision("highest"):
-        state = method._init(program, settings, start)
+        state = algorithm.init(program, settings, start)
         log = None if history is None else jax.tree.map(lambda x: jnp.zeros(history, x.dtype), state.record)
         state, log = linalg.while_loop(is_running, advance, (state, note(state, log)))
     if history is not None:

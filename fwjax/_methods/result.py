@@ -9,29 +9,31 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Layout, Stacked, Stacks
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.program import Point, Program
+from fwjax._data.quality import Quality, relative_gap
+from fwjax._data.solution import Solution, stored
+from fwjax._data.status import Status
 from fwjax._methods.driver import Outcome
-from fwjax._problem.layout import Layout, Stacked, Stacks
-from fwjax._problem.problem import Problem
-from fwjax._problem.program import Point, Program
-from fwjax._problem.quality import Quality, relative_gap
-from fwjax._solution import Solution, Status
+from fwjax._reformulate.scale import Scaling
 
 
 def solution(
-    layout: Layout, program: Program, outcome: Outcome, objectives: tuple[jax.Array, jax.Array] | None = None
+    layout: Layout, program: Program, scaling: Scaling, outcome: Outcome, objectives: Any = None
 ) -> Solution:
     """Unscale and measure `outcome`. `objectives`, if given, are the scaled ones with their derivatives."""
     status, point = outcome.status, outcome.point
     fixed = lax.stop_gradient(program)
     quality = Quality.of(fixed, lax.stop_gradient(point))
-    unit = fixed.scaling.objective
+    unit = fixed.units.objective
     is_primal_ray, is_dual_ray = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
     has_point = ~is_primal_ray & ~is_dual_ray & (status != Status.INVALID_DATA)
 
     # A ray is normalised to unit objective. Whatever means nothing is zero, which keeps a user's loss finite.
     primal = jnp.where(is_dual_ray, -1 / (quality.objective * unit), has_point)
     dual = jnp.where(is_primal_ray, 1 / (quality.dual_objective * unit), has_point)
-    X, y, S, u = fixed.scaling.to_user(point)
+    X, y, S, u = scaling.to_user(point)
     X, u = jax.tree.map(lambda a: jnp.where(primal > 0, a * primal, 0), (X, u))
     y, S = jax.tree.map(lambda a: jnp.where(dual > 0, a * dual, 0), (y, S))
 
@@ -68,7 +70,7 @@ def starting_point(problem: Problem, start: Any) -> Point:
             raise ValueError(
                 f"start.{name} has shape {jnp.shape(given)}, but this problem needs {wanted.shape}."
             )
-    X, S = (_stacks(f"start.{name}", problem, vars(start)[name]) for name in "XS")
+    X, S = (_stacks(f"start.{name}", problem, stored(start, name)) for name in "XS")
     return Point(X, jnp.asarray(start.y, y.dtype), S, jnp.asarray(start.free, u.dtype))
 
 
@@ -79,7 +81,7 @@ def _dtype(array: Any, is_complex: bool = False) -> Any:
 
 
 def _stacks(name: str, problem: Problem, blocks: Any) -> Stacks:
-    layout = problem._layout
+    layout = stacked(problem).layout
     if isinstance(blocks, Stacked) and blocks.layout == layout and blocks.stacks[0].ndim == 3:
         stacks = blocks.stacks
     else:

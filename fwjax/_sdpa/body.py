@@ -13,7 +13,7 @@ import warnings
 
 import numpy as np
 
-from fwjax._problem import memory
+from fwjax._linalg import memory
 from fwjax._sdpa.contents import Entries
 from fwjax._sdpa.header import Header
 from fwjax._sdpa.text import (

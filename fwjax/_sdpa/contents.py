@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwjax._problem.layout import Layout
-from fwjax._problem.problem import Problem, from_stacks
-from fwjax._problem.sparse import Pattern, Sparse
+from fwjax._data.layout import Layout
+from fwjax._data.problem import Problem, from_stacks
+from fwjax._data.sparse import Pattern, Sparse
 
 
 class Entries(NamedTuple):
@@ -71,7 +71,7 @@ def to_problem(contents: Contents, free: tuple[np.ndarray, np.ndarray] | None = 
     parts = np.split(order, np.searchsorted(part[order], np.arange(1, 2 * len(layout.groups))))
 
     C, A = [], []
-    for (count, n, _), in_C, in_A in zip(layout.groups, parts[::2], parts[1::2], strict=True):
+    for (count, n, *_), in_C, in_A in zip(layout.groups, parts[::2], parts[1::2], strict=True):
         C.append(
             Sparse(-value[in_C], Pattern((1, count, n, n), matrix[in_C], member[in_C], i[in_C], j[in_C]))
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwjax._problem import memory
+from fwjax._linalg import memory
 from fwjax._sdpa.text import (
     SDPAError,
     Text,

@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from fwjax._problem import memory
-from fwjax._problem.inputs import warn_if_cut
-from fwjax._problem.problem import Problem
+from fwjax._data.inputs import warn_if_cut
+from fwjax._data.problem import Problem
+from fwjax._linalg import memory
 from fwjax._sdpa import pairs
 from fwjax._sdpa.body import read_body
 from fwjax._sdpa.contents import Contents, to_problem

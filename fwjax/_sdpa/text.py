@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from fwjax._problem import memory
+from fwjax._linalg import memory
 
 # Reading peaks at about this many bytes for each byte of text, when the lines are short.
 _GROWTH = 40

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from fwjax._problem.problem import Problem
-from fwjax._problem.sparse import Sparse
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.sparse import Sparse
 from fwjax._sdpa.atomic import replacing
 from fwjax._sdpa.contents import Contents, Entries
 from fwjax._sdpa.reader import MARKER
@@ -67,10 +67,10 @@ def _contents(problem: Problem) -> Contents:
     if not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError("The problem holds NaN or infinity, which an SDPA file cannot.")
 
-    layout = problem._layout
+    layout = stacked(problem).layout
     sizes, parts = list(layout.sizes), []
     group, start, length, _ = np.array(layout.slots).T
-    for g, (C, A) in enumerate(zip(problem._C, problem._A, strict=True)):
+    for g, (C, A) in enumerate(zip(stacked(problem).C, stacked(problem).A, strict=True)):
         own = np.flatnonzero(group == g)
         block_of = np.repeat(own, length[own])
         for stack, first, sign in ((C if isinstance(C, Sparse) else C[None], 0, -1), (A, 1, 1)):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fwjax._problem.layout import Group
+from fwjax._data.layout import Group
 
 # An arrow block is cut into pieces this wide, or wider if there would be more pieces than _MAX_PIECES.
 _ARROW_WIDTH = 8

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fwjax._problem.layout import concatenate
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution, Status
+from fwjax._data.layout import concatenate
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution, stored
+from fwjax._data.status import Status
 from fwjax.cvxpy import _model
 from fwjax.cvxpy._linear import Linear
 from fwjax.cvxpy._model import Model, Terms
@@ -43,7 +44,7 @@ class LmiForm:
 
     def multipliers(self, solution: Solution) -> Any:
         """CVXPY's vector of multipliers, or of a certificate that the model is infeasible."""
-        X = flatten(vars(solution)["X"].stacks, self.model.groups)
+        X = flatten(stored(solution, "X").stacks, self.model.groups)
         return self.model.multipliers(concatenate([solution.free, X]))
 
 
@@ -99,12 +100,12 @@ class PrimalForm:
 
     def variables(self, solution: Solution, theta: Any) -> Any:
         """CVXPY's vector of variables."""
-        X = flatten(vars(solution)["X"].stacks, self.model.groups)
+        X = flatten(stored(solution, "X").stacks, self.model.groups)
         return self.model.variables(self._w(concatenate([X, solution.free])) + self._origin(theta))
 
     def multipliers(self, solution: Solution) -> Any:
         """CVXPY's vector of multipliers, or of a certificate that the model is infeasible."""
-        S = flatten(vars(solution)["S"].stacks, self.model.groups)
+        S = flatten(stored(solution, "S").stacks, self.model.groups)
         return self.model.multipliers(concatenate([solution.y[: self.model.equations], S]))
 
 

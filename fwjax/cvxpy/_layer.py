@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax._data import inputs
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
 from fwjax._methods.base import Method
-from fwjax._problem import inputs
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution, Status
 from fwjax._solve import solve
 from fwjax.cvxpy import _forms, _leaves, _options
 from fwjax.cvxpy._linear import Linear

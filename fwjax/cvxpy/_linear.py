@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from fwjax._problem.sparse import constant
+from fwjax._linalg.gather import constant
 
 
 class Linear:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fwjax._problem.layout import Group
+from fwjax._data.layout import Group
 from fwjax.cvxpy import _cones
 from fwjax.cvxpy._linear import Linear
 

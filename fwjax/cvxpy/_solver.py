@@ -18,8 +18,9 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
 from fwjax._methods.base import Method
-from fwjax._solution import Solution, Status
 from fwjax._solve import solve
 from fwjax.cvxpy import _forms, _options
 

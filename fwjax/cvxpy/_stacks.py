@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fwjax._problem.layout import Group, Layout, concatenate
-from fwjax._problem.problem import Problem, from_stacks
-from fwjax._problem.sparse import Pattern, Sparse
+from fwjax._data.layout import Group, Layout, concatenate
+from fwjax._data.problem import Problem, from_stacks
+from fwjax._data.sparse import Pattern, Sparse
 from fwjax.cvxpy._cones import coordinates
 from fwjax.cvxpy._linear import Linear
 from fwjax.cvxpy._model import Terms

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from fwjax._solution import Solution, Status, StepKind
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status, StepKind
 from fwjax.plot import _style
 
 _LABELS = {"gap": "relative duality gap", "objective": "objective", "decrement": "decrement before the step"}

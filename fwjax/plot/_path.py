@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status, StepKind
 from fwjax._methods.base import Method, State
 from fwjax._methods.factor_width import FactorWidth
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution, Status, StepKind
 from fwjax._solve import solve
 from fwjax.plot import _style
 from fwjax.plot._plane import Plane, clip

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from fwjax._problem import memory
-from fwjax._problem.problem import Problem
-from fwjax._solution import Solution
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution
+from fwjax._linalg import memory
 
 
 class Plane:

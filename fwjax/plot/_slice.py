@@ -11,9 +11,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from fwjax._bounds.membership import in_cone
-from fwjax._cone import Counts, positive_integer
-from fwjax._problem import inputs
-from fwjax._solution import Status
+from fwjax._cones.factor_width import Counts, positive_integer
+from fwjax._data import inputs
+from fwjax._data.status import Status
 from fwjax.plot import _style
 
 _RAYS = 240

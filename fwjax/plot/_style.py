@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fwjax._solution import StepKind
+from fwjax._data.status import StepKind
 
 # Colours that colour-blind readers can tell apart, and shapes for a print in grey.
 _KINDS = {

@@ -14,10 +14,10 @@ import scipy.sparse
 import fwjax
 from fwjax import Status
 from fwjax._cli.report import status_name
+from fwjax._data.layout import Stacked
+from fwjax._data.problem import dense_cost, stacked
+from fwjax._linalg import memory
 from fwjax._linalg.cpu import compiler_options
-from fwjax._problem import memory
-from fwjax._problem.layout import Stacked
-from fwjax._problem.problem import dense_cost
 
 
 def run_fwjax(problem, limit, repeats):
@@ -33,11 +33,11 @@ class ConeProgram:
     """The dual as the peers take it: min q'y with A y + s = b, and s in a product of scaled triangles."""
 
     def __init__(self, problem, triangle):
-        self.problem, groups = problem, problem._layout.groups
+        self.problem, groups = problem, stacked(problem).layout.groups
         self.order = sorted(range(len(groups)), key=lambda g: groups[g].size)  # SCS wants scalars first
         self.places, rows, costs = {}, [], []
         for g, C in ((g, dense_cost(problem)[g]) for g in self.order):
-            (count, n, _), stack = groups[g], problem._A[g]
+            (count, n, *_), stack = groups[g], stacked(problem).A[g]
             i, j = triangle(n)
             weight = np.where(i == j, 1, np.sqrt(2))
             self.places[g] = i, j, weight
@@ -55,9 +55,9 @@ class ConeProgram:
         self.sizes = sorted(group.size for group in groups if group.size > 1 for _ in range(group.count))
 
     def blocks(self, vector):
-        layout, stacks, start = self.problem._layout, {}, self.zeros
+        layout, stacks, start = stacked(self.problem).layout, {}, self.zeros
         for g in self.order:
-            (count, n, _), (i, j, weight) = layout.groups[g], self.places[g]
+            (count, n, *_), (i, j, weight) = layout.groups[g], self.places[g]
             stacks[g] = stack = np.zeros((count, n, n))
             stack[:, i, j] = stack[:, j, i] = (
                 vector[start : start + count * len(i)].reshape(count, -1) / weight

@@ -16,12 +16,12 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from fwjax import _linalg as linalg
-from fwjax._barrier import barrier
-from fwjax._cone import Counts, FactorWidthCone, gather, scatter
+from fwjax._cones.barrier import barrier
+from fwjax._cones.factor_width import Counts, FactorWidthCone, gather, scatter
+from fwjax._data.layout import Stacks
 from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
-from fwjax._problem.layout import Stacks
-from fwjax._problem.sparse import constant
+from fwjax._linalg.gather import constant
 
 _AXIS = "factor_width_blocks"
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.program import Program
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import Newton
-from fwjax._problem.program import Program
 
 _RADIUS = 0.9
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cone import Counts
+from fwjax._cones.factor_width import Counts
+from fwjax._data.layout import Stacks
+from fwjax._data.program import Program
 from fwjax._methods.factor_width import line_search, stacks
 from fwjax._methods.factor_width.blocks import Blocks
 from fwjax._methods.factor_width.newton import Newton
-from fwjax._problem.layout import Stacks
-from fwjax._problem.program import Program
 
 CENTRED = 1 / 14  # the paper's bound on the Newton decrement of f^FW(k)
 _MAX_NEWTON_STEPS, _MAX_PRODUCTS = 30, 30

@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cone import Counts
+from fwjax._cones.factor_width import Counts
+from fwjax._data.layout import Group, Layout, Slot, Stacks
+from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.program import Program
+from fwjax._data.quality import default_tolerance
+from fwjax._data.settings import Settings
+from fwjax._linalg import memory
 from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
 from fwjax._methods import driver
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.blocks import Blocks, on_blocks
 from fwjax._methods.factor_width.newton import Newton
-from fwjax._methods.primal_dual import PrimalDual
-from fwjax._methods.settings import Settings
-from fwjax._problem import memory
-from fwjax._problem.layout import Group, Layout, Slot, Stacks
-from fwjax._problem.problem import Problem, from_stacks
-from fwjax._problem.program import Program
-from fwjax._problem.quality import default_tolerance
+from fwjax._methods.primal_dual import Mehrotra
+from fwjax._reformulate.scale import scale
 
 _COPIES = 6  # of the restricted data, which is dense
 
@@ -55,9 +56,9 @@ def _optimum(program: Program, R: Stacks, cost: Stacks, blocks: Blocks) -> Stack
     groups = tuple(Group(len(c), c.shape[-1], jnp.iscomplexobj(c)) for c in C)
     layout = Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(C))), True)
     free = (jnp.zeros_like(program.c), F) if len(program.c) else None
-    restricted = Program.of(from_stacks(layout, C, jax.vmap(restrict)(A), b, free))
-    settings = Settings.of(b.dtype, default_tolerance(b.dtype) ** 0.75, PrimalDual._default_max_steps)
-    return blocks.psi(restricted.scaling.to_user(driver.run(PrimalDual(), restricted, settings).point).X)
+    restricted, scaling = scale(from_stacks(layout, C, jax.vmap(restrict)(A), b, free))
+    settings = Settings.of(b.dtype, default_tolerance(b.dtype) ** 0.75, Mehrotra.max_steps)
+    return blocks.psi(scaling.to_user(driver.run(Mehrotra(), restricted, settings).point).X)
 
 
 def _orthogonal(A: Stacks, F: jax.Array) -> tuple[Stacks, jax.Array]:
@@ -82,7 +83,7 @@ def _orthogonal(A: Stacks, F: jax.Array) -> tuple[Stacks, jax.Array]:
 
 def require_memory(problem: Problem, k: int, group: int) -> None:
     """Refuse a problem whose restricted data would not fit."""
-    cones = [(stack.count, Counts(stack.size, k, group)) for stack in problem._layout.groups]
+    cones = [(stack.count, Counts(stack.size, k, group)) for stack in stacked(problem).layout.groups]
     entries, m = sum(count * cone.blocks * cone.size**2 for count, cone in cones), len(problem.b)
     memory.require(
         _COPIES * problem.b.dtype.itemsize * m * entries,

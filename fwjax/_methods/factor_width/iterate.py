@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
+from fwjax._data.program import Point, Program
 from fwjax._methods.factor_width import stacks
-from fwjax._problem.layout import Stacks
-from fwjax._problem.normal import Normal
-from fwjax._problem.program import Point, Program
+from fwjax._systems.normal import Normal
 
 
 class Iterate(NamedTuple):

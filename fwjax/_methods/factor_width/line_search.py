@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
 from fwjax._linalg.basic import total
 from fwjax._methods.factor_width import stacks
-from fwjax._problem.layout import Stacks
 
 _MAX_TRIALS, _ACCURACY = 30, 0.1
 _LONGEST = 4

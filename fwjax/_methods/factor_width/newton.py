@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._cone import Counts
+from fwjax._cones.factor_width import Counts
+from fwjax._data.layout import Stacks
+from fwjax._data.program import Program
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.schur import schur
-from fwjax._problem.layout import Stacks
-from fwjax._problem.normal import Normal
-from fwjax._problem.program import Program
+from fwjax._systems.normal import Normal
 
 _MAX_PASSES = 60
 

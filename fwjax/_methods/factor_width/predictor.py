@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwjax._data.layout import Stacks
 from fwjax._linalg.blocks import least_shift
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.blocks import Blocks
-from fwjax._problem.layout import Stacks
 
 
 def predictor_step(D: Stacks, sigma: Any, blocks: Blocks) -> Stacks:

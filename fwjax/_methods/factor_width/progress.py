@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.program import Point, Program
+from fwjax._data.quality import Quality, default_tolerance, relative_gap
+from fwjax._data.settings import Settings
+from fwjax._data.status import History, Status, StepKind
 from fwjax._methods.driver import RUNNING
 from fwjax._methods.factor_width.control import blank, when
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.schur import independent_rows
 from fwjax._methods.factor_width.start import Search, start_errors, start_tolerance
-from fwjax._methods.settings import Settings
-from fwjax._problem.program import Point, Program
-from fwjax._problem.quality import Quality, default_tolerance, relative_gap
-from fwjax._solution import History, Status, StepKind
 
 _MAX_SETBACKS = 3
 
@@ -160,4 +160,4 @@ def _fallback(settings: Settings, quality: Quality) -> jax.Array:
 
 def _record(program: Program, quality: Quality, decrement: jax.Array, kind: jax.Array) -> History:
     gap = relative_gap(program, quality.objective, quality.dual_objective)
-    return History(quality.objective * program.scaling.objective, gap, decrement, kind)
+    return History(quality.objective * program.units.objective, gap, decrement, kind)

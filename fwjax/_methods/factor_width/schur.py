@@ -13,17 +13,18 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cone import Counts
-from fwjax._problem.layout import Stacks
-from fwjax._problem.operator import Operator, _DenseStack
-from fwjax._problem.program import Program
-from fwjax._problem.sparse import constant, scatter, take
+from fwjax._cones.factor_width import Counts
+from fwjax._data.layout import Stacks
+from fwjax._data.operator import DenseStack, Operator
+from fwjax._data.program import Program
+from fwjax._linalg.gather import constant, scatter, take
+from fwjax._systems.schur import complement
 
 
 def schur(A: Operator, R: Stacks, X: Stacks, cones: tuple[Counts, ...], rho: Stacks) -> jax.Array:
     """The (m, m) matrix, given each stack's rho."""
     weighted = tuple(jnp.sqrt(weight) * x for x, weight in zip(X, rho, strict=True))
-    M = A.schur(weighted, weighted)
+    M = complement(A, weighted, weighted)
     for stack, factor, cone, weight in zip(A.stacks, R, cones, rho, strict=True):
         if A.m and not cone.is_whole:
             M = M + (1 - weight) * _gram_inside_groups(stack, factor, cone.group, A.m)
@@ -40,7 +41,7 @@ def independent_rows(program: Program) -> jax.Array:
     if not m:
         return jnp.zeros(0, bool)
     identity = jax.lax.optimization_barrier(program.identity())  # XLA would fold it for minutes
-    gram = program.A.schur(identity, identity) + linalg.matmul(program.F, program.F.T)
+    gram = complement(program.A, identity, identity) + linalg.matmul(program.F, program.F.T)
     shifts = 8 * math.sqrt(m) * jnp.finfo(dtype).eps * jnp.array([1, 100], dtype)
     L = linalg.cholesky(gram + shifts[:, None, None] * jnp.eye(m, dtype=dtype))
     small, large = linalg.diagonal(L) ** 2
@@ -66,12 +67,12 @@ def _gram_inside_groups(stack: Any, R: jax.Array, group: int, m: int) -> jax.Arr
 def _diagonals(stack: Any, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     """The diagonals of R' A_i P, as (m, count * n)."""
     count, n, _ = R.shape
-    if isinstance(stack, _DenseStack):
+    if isinstance(stack, DenseStack):
         AP = jnp.einsum("icab,cbl->cial", stack.A, P, precision="highest")
         return (R.conj()[:, None] * AP).sum(2).swapaxes(0, 1).reshape(m, count * n)
-    row, place = map(constant, stack._indices())
+    row, place = map(constant, stack.indices())
     block = place // (n * n)
     left, right = take(R.reshape(-1, n), place // n), take(P.reshape(-1, n), block * n + place % n)
     D = scatter(stack.values[:, None] * left.conj() * right, row * count + block, m * count).reshape(m, -1)
-    rows = stack._plan.unlisted_rows
+    rows = stack.arranged.unlisted_rows
     return D.at[rows].add(_diagonals(stack.filled, R, P, len(rows))) if len(rows) else D

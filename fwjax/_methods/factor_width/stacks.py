@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._problem.layout import Stacks
+from fwjax._data.layout import Stacks
 
 
 def add(U: Stacks, V: Stacks, times: Any = 1) -> Stacks:

@@ -13,18 +13,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
+from fwjax._data.problem import Problem
+from fwjax._data.program import Point, Program
+from fwjax._data.quality import Quality, default_tolerance, norm
+from fwjax._data.settings import Settings
+from fwjax._data.status import Status
 from fwjax._methods.driver import RUNNING
 from fwjax._methods.factor_width import line_search, stacks
 from fwjax._methods.factor_width.control import when
 from fwjax._methods.factor_width.iterate import Iterate, best_free
 from fwjax._methods.factor_width.newton import Newton
-from fwjax._methods.primal_dual import PrimalDual
-from fwjax._methods.settings import Settings
-from fwjax._problem.layout import Stacks
-from fwjax._problem.problem import Problem
-from fwjax._problem.program import Point, Program
-from fwjax._problem.quality import Quality, default_tolerance, norm
-from fwjax._solution import Status
+from fwjax._methods.primal_dual import Mehrotra
+from fwjax._reformulate.scale import scale
 
 ROUGHLY_CENTRED = 0.5  # a bound on the Newton decrement of -log det
 _MAX_RESTORING, _MAX_CENTRING = 6, 40  # Newton steps in one attempt, before and after it is feasible
@@ -56,16 +57,16 @@ class Search(NamedTuple):
 
     @classmethod
     def begin(cls, program: Program, settings: Settings, warm: Point | None) -> Search:
-        engine, settings = PrimalDual(), _for_embedding(program, settings)
-        embedding, zero, no = engine._init(program, settings, None), jnp.int32(0), jnp.asarray(False)
+        engine, settings = Mehrotra(), _for_embedding(program, settings)
+        embedding, zero, no = engine.init(program, settings, None), jnp.int32(0), jnp.asarray(False)
         if warm is None:
             return cls(embedding, None, zero, zero, no, no, no)
-        return cls(engine._init(program, settings, warm), (embedding, ~no), zero, zero, no, no, no)
+        return cls(engine.init(program, settings, warm), (embedding, ~no), zero, zero, no, no, no)
 
     def propose(self, program: Program, settings: Settings, iterate: Iterate) -> tuple[Search, Iterate]:
         """Begin an attempt: the first at `iterate`'s point, the others at the embedding's next iterate."""
         settings, is_later = _for_embedding(program, settings), self.attempts > 0
-        embedding = when(is_later, lambda state: PrimalDual()._step(program, settings, state), self.embedding)
+        embedding = when(is_later, lambda state: Mehrotra().step(program, settings, state), self.embedding)
         point = linalg.select(is_later, embedding.current, iterate.point)
         return self._replace(embedding=embedding, attempts=self.attempts + 1), Iterate.at(program, point)
 
@@ -100,7 +101,7 @@ class Search(NamedTuple):
 
         embedding, cold = self.embedding, self.cold
         is_ray = (embedding.status == Status.PRIMAL_INFEASIBLE) | (embedding.status == Status.DUAL_INFEASIBLE)
-        is_spent = (embedding.status != RUNNING) | (embedding.steps >= PrimalDual._default_max_steps)
+        is_spent = (embedding.status != RUNNING) | (embedding.steps >= Mehrotra.max_steps)
         has_failed = ~is_found & ~goes_on & is_spent
         # With an interior but no central path (the dual has no interior), Algorithm 1 has nothing to follow.
         verdict = jnp.where(embedding.status == RUNNING, Status.STALLED, embedding.status)
@@ -120,7 +121,7 @@ def _for_embedding(program: Program, settings: Settings) -> Settings:
     # A loose tolerance must not end the embedding before it has come near enough to feasibility.
     dtype = program.b.dtype
     tol = jnp.minimum(settings.tol, default_tolerance(dtype))
-    return Settings(tol, PrimalDual._default_max_steps, jnp.zeros((), dtype))
+    return Settings(tol, Mehrotra.max_steps, jnp.zeros((), dtype))
 
 
 def start_errors(program: Program, X: Stacks) -> tuple[jax.Array, jax.Array]:
@@ -136,8 +137,8 @@ def start_tolerance(dtype: Any) -> float:
 
 @jax.jit
 def _measure(problem: Problem, start: Point) -> tuple[jax.Array, ...]:
-    program = Program.of(problem)
-    return program.is_valid, *start_errors(program, program.scaling.from_user(start).X)
+    program, scaling = scale(problem)
+    return program.is_valid, *start_errors(program, scaling.from_user(start).X)
 
 
 def require_strictly_feasible(problem: Problem, start: Point) -> None:

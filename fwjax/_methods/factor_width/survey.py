@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cone import Counts
+from fwjax._cones.factor_width import Counts
+from fwjax._data.layout import Stacks
+from fwjax._data.program import Program
 from fwjax._methods.factor_width.control import blank
 from fwjax._methods.factor_width.corrector import CENTRED
 from fwjax._methods.factor_width.newton import Newton, newton_system
 from fwjax._methods.factor_width.progress import State
 from fwjax._methods.factor_width.start import ROUGHLY_CENTRED
-from fwjax._problem.layout import Stacks
-from fwjax._problem.program import Program
 
 
 class Survey(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,18 +10,23 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
+from fwjax._data.problem import Problem
+from fwjax._data.program import Point, Program, Residuals
+from fwjax._data.quality import Quality, norm, relative_gap
+from fwjax._data.settings import Settings
+from fwjax._data.solution import Solution
+from fwjax._data.status import History, StepKind
 from fwjax._methods import driver
+from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
 from fwjax._methods.primal_dual import move
 from fwjax._methods.primal_dual.newton import Direction, Newton
 from fwjax._methods.primal_dual.progress import Progress
-from fwjax._methods.settings import Settings
-from fwjax._problem.layout import Stacks
-from fwjax._problem.problem import Problem
-from fwjax._problem.program import Point, Program, Residuals
-from fwjax._problem.quality import Quality, norm, relative_gap
-from fwjax._solution import History, Solution, StepKind
+from fwjax._methods.result import starting_point
+from fwjax._systems.factorise import require_memory
 
+_CHEAP_STEP = 1e7  # flops
 _FAR_START = (10.0, 100.0)  # X and S, in multiples of I; the scaled data has norm 1
 _PLAIN_STEPS = 60  # the most steps before the restart
 _KEPT_GAP = 0.15  # the share of the gap that what is kept of the primal residual may account for
@@ -71,15 +77,30 @@ class PrimalDual(Method):
     self-dual embedding's tau fixed, which takes far fewer steps, and restarts with tau free if that stalls.
     """
 
-    _default_max_steps: ClassVar[int] = 150
-    _can_centre: ClassVar[bool] = True
-    _keeps_verdict: ClassVar[bool] = True
+    def _algorithm(self) -> Algorithm:
+        return Mehrotra()
 
-    def _check(self, problem: Problem, start: Any) -> None:
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mehrotra(Algorithm):
+    max_steps: ClassVar[int] = 150
+    keeps_verdict: ClassVar[bool] = True
+
+    def prepare(self, problem: Problem, start: Any) -> Point | None:
+        require_memory(problem)
+        point = None if start is None else starting_point(problem, start)
         if start is not None and not isinstance(start, Solution):
             raise TypeError("For PrimalDual, start must be a Solution; only FactorWidth takes an X alone.")
+        return point
 
-    def _init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
+    def adjusted(self, program: Program, settings: Settings) -> Settings:
+        """Centring makes X as accurate as the objective, so it is done wherever it costs next to nothing."""
+        m = len(program.b)
+        flops = m**3 / 3 + sum((24 + m) * C.size * C.shape[-1] for C in program.C)
+        return dataclasses.replace(settings, is_centred=True) if flops <= _CHEAP_STEP else settings
+
+    def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
         point, factors = _multiple_of_identity(program, *_FAR_START)
         if start is not None:
             point, factors = _warm_start(program, start, point, factors)
@@ -97,7 +118,7 @@ class PrimalDual(Method):
         state = linalg.batched_like(program.is_valid, state)
         return state if start is None else _assess(program, settings, state, ~no, ~no)
 
-    def _step(self, program: Program, settings: Settings, state: Iterate) -> Iterate:
+    def step(self, program: Program, settings: Settings, state: Iterate) -> Iterate:
         is_running = driver.status(program, settings, state) == driver.RUNNING
         errors, is_homogeneous = state.quality.errors, state.is_embedded & ~state.is_centring
         newton = Newton(
@@ -143,16 +164,14 @@ def _multiple_of_identity(program: Program, x: float, s: float) -> tuple[Point, 
 
 def _record(program: Program, quality: Quality, deviation: jax.Array, kind: jax.Array) -> History:
     gap = relative_gap(program, quality.objective, quality.dual_objective)
-    return History(quality.objective * program.scaling.objective, gap, deviation, kind.astype(jnp.int32))
+    return History(quality.objective * program.units.objective, gap, deviation, kind.astype(jnp.int32))
 
 
 def _final_mu(program: Program, settings: Settings, quality: Quality) -> jax.Array:
     """The mu to end at: the smoothing, or one whose gap is safely within the tolerance."""
     if settings.is_smoothed:
         return settings.mu(program)
-    size = (
-        jnp.minimum(1, 1 / program.scaling.objective) + abs(quality.objective) + abs(quality.dual_objective)
-    )
+    size = jnp.minimum(1, 1 / program.units.objective) + abs(quality.objective) + abs(quality.dual_objective)
     return 0.25 * settings.tol * size / program.degree
 
 

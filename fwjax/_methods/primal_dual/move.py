@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
+from fwjax._data.program import Point
 from fwjax._methods.primal_dual.newton import Direction
-from fwjax._problem.layout import Stacks
-from fwjax._problem.program import Point
 
 _BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
 

@@ -18,10 +18,10 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._problem.factorise import factorise
-from fwjax._problem.layout import Stacks
-from fwjax._problem.program import Point, Program, Residuals
-from fwjax._problem.sparse import times_banded
+from fwjax._data.layout import Stacks
+from fwjax._data.program import Point, Program, Residuals
+from fwjax._linalg.gather import times_banded
+from fwjax._systems.factorise import factorise
 
 _MAX_PASSES, _UNCHECKED_PASSES = 60, 6
 _MAX_STRETCH = 1e3  # of a pass; more would follow the null space of dependent constraints

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.program import Point
+from fwjax._data.quality import Quality, default_tolerance
+from fwjax._data.settings import Settings
+from fwjax._data.status import Status
 from fwjax._methods.driver import RUNNING
-from fwjax._methods.settings import Settings
-from fwjax._problem.program import Point
-from fwjax._problem.quality import Quality, default_tolerance
-from fwjax._solution import Status
 
 CENTRED = 1e-3  # the deviation from the central path that the derivative's refinement makes up for
 # Steps without progress that end an attempt: far from an optimum, near one, and within the tolerance.

@@ -1,0 +1,1 @@
+"""One file a cone, and the factor-width cone with its barrier."""

@@ -1,0 +1,1 @@
+"""Problems, solutions and the constraint operator: data, with no linear system."""

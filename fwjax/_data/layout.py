@@ -1,0 +1,134 @@
+"""How the user's blocks are stacked, so that no solver loops over blocks in Python.
+
+A stack is a (count, n, n) array of like blocks. A non-negative vector of length l is l blocks of size 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Stacks = tuple[jax.Array, ...]
+
+
+class Group(NamedTuple):
+    """The shape of one stack. Its blocks are psd, or with a `cone` they are the entries of its vectors."""
+
+    count: int  # type: ignore[assignment]
+    size: int
+    is_complex: bool
+    cone: Hashable = None
+
+
+class Slot(NamedTuple):
+    """Where one of the user's blocks lies: `length` members of stack `group`, from `start` on."""
+
+    group: int
+    start: int
+    length: int
+    is_vector: bool
+
+
+def concatenate(arrays: Sequence[Any], axis: int = 0) -> Any:
+    """Join arrays, staying in NumPy (and so in float64, and out of any trace) when all are NumPy's."""
+    if len(arrays) == 1:
+        return arrays[0]
+    return (np if all(isinstance(a, np.ndarray) for a in arrays) else jnp).concatenate(arrays, axis)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The static map between the user's blocks and the stacks."""
+
+    groups: tuple[Group, ...]
+    slots: tuple[Slot, ...]
+    is_tuple: bool
+
+    @classmethod
+    def of(
+        cls,
+        sizes: Sequence[int],
+        is_complex: Sequence[bool] | None = None,
+        storage: Sequence[Hashable] | None = None,
+        is_tuple: bool = True,
+    ) -> Layout:
+        """Stack blocks that agree in size, field and `storage`. A size of -l stands for a vector."""
+        keys: dict[tuple[int, bool, Hashable], int] = {}
+        counts: list[int] = []
+        slots = []
+        for i, size in enumerate(map(int, sizes)):
+            key = (max(size, 1), bool(is_complex and is_complex[i]), storage[i] if storage else None)
+            group = keys.setdefault(key, len(keys))
+            if group == len(counts):
+                counts.append(0)
+            slots.append(Slot(group, counts[group], max(-size, 1), size < 0))
+            counts[group] += slots[-1].length
+        groups = tuple(Group(count, *key[:2]) for count, key in zip(counts, keys, strict=True))
+        return cls(groups, tuple(slots), is_tuple)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.groups, self.slots, self.is_tuple))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """Each block's size, negative for a vector."""
+        return tuple(-s.length if s.is_vector else self.groups[s.group].size for s in self.slots)
+
+    def stack(self, blocks: Any) -> Stacks:
+        """Stack `blocks`, which are shaped like C apart from any leading axes."""
+        members: list[list[Any]] = [[] for _ in self.groups]
+        for slot, block in zip(self.slots, blocks if self.is_tuple else (blocks,), strict=True):
+            members[slot.group].append(block[..., None, None] if slot.is_vector else block[..., None, :, :])
+        return tuple(concatenate(group, axis=-3) for group in members)
+
+    def block(self, stack: Any, slot: Slot) -> Any:
+        """Cut one of the user's blocks out of its stack, keeping any leading axes."""
+        if slot.is_vector:
+            return stack[..., slot.start : slot.start + slot.length, 0, 0]
+        # A dynamic index compiles once for all the blocks of a stack.
+        if isinstance(stack, jax.Array) and stack.shape[-3] > 1:
+            return jax.lax.dynamic_index_in_dim(stack, slot.start, stack.ndim - 3, keepdims=False)
+        return stack[..., slot.start, :, :]
+
+    def unstack(self, stacks: Sequence[Any]) -> Any:
+        """The inverse of `stack`."""
+        if isinstance(stacks[0], jax.ShapeDtypeStruct):
+            return jax.eval_shape(self.unstack, stacks)
+        blocks = tuple(self.block(stacks[slot.group], slot) for slot in self.slots)
+        return blocks if self.is_tuple else blocks[0]
+
+
+@jax.tree_util.register_pytree_node_class
+class Stacked:
+    """Stacks with their layout: a pytree with one leaf a stack, however many blocks there are."""
+
+    def __init__(self, stacks: Sequence[Any], layout: Layout) -> None:
+        self.stacks = tuple(stacks)
+        self.layout = layout
+        self._blocks: Any = None
+
+    def blocks(self) -> Any:
+        """The blocks, shaped like C."""
+        if self._blocks is not None:
+            return self._blocks
+        blocks = self.layout.unstack(self.stacks)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(blocks)):
+            self._blocks = blocks
+        return blocks
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
+        return self.stacks, self.layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, stacks: Sequence[Any]) -> Stacked:
+        return cls(stacks, layout)

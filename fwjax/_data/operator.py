@@ -1,0 +1,142 @@
+"""The constraint operator X -> (<A_i, X>)_i, and its adjoint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._data.arrangement import Arrangement, arrangement
+from fwjax._data.layout import Stacks
+from fwjax._data.sparse import Pattern, Sparse
+from fwjax._linalg import sym
+from fwjax._linalg.basic import total
+from fwjax._linalg.gather import assemble, constant, take
+
+
+def symmetrised(A: Any) -> Any:
+    """The Hermitian part of a dense or sparse (m, count, n, n) array; a sparse one gets distinct entries."""
+    if not isinstance(A, Sparse):
+        return sym(A)
+    arranged = arrangement(A.pattern)
+    halves = jnp.stack([A.values, A.values.conj()]) * 0.5
+    return Sparse(assemble(halves, arranged.target, len(arranged.entries)), arranged.entries)
+
+
+def _contract(A: jax.Array, G: jax.Array) -> jax.Array:
+    """<A_i, G_j> for A (h, count, n, n) and G (..., count, n, n), as (..., h)."""
+    flat = G.reshape(*G.shape[:-3], np.prod(G.shape[-3:]))
+    return jnp.einsum(
+        "...e,ie->...i", flat, A.reshape(len(A), flat.shape[-1]).conj(), precision="highest"
+    ).real
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class DenseStack:
+    """The constraints on one stack, as a Hermitian (m, count, n, n) array."""
+
+    A: jax.Array
+
+    def apply(self, X: jax.Array) -> jax.Array:
+        return _contract(self.A, X)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return jnp.tensordot(y.astype(self.A.dtype), self.A, 1, precision="highest")
+
+    def dense(self) -> jax.Array:
+        return self.A
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SparseStack:
+    """The constraints on one stack, in the `arrangement` of the user's `pattern`."""
+
+    values: jax.Array
+    filled: DenseStack
+    pattern: Pattern = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, values: jax.Array, pattern: Pattern) -> SparseStack:
+        arranged = arrangement(pattern)
+        row, *place = arranged.entries.index[:, arranged.sparse_count :]
+        shape = (len(arranged.dense_rows), *pattern.shape[1:])
+        filled = jnp.zeros(shape, values.dtype)
+        if len(row):
+            where = Pattern(shape, np.searchsorted(arranged.dense_rows, row), *place)
+            filled = Sparse(values[arranged.sparse_count :], where).dense()
+        return cls(values[: arranged.listed.shape[1]], DenseStack(filled), pattern)
+
+    @property
+    def arranged(self) -> Arrangement:
+        return arrangement(self.pattern)
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The listed entries' constraints, and their flat positions in the stack."""
+        row, *place = self.arranged.listed
+        return row, np.asarray(np.ravel_multi_index(place, self.pattern.shape[1:]), np.int32)
+
+    def _apply_sparse(self, X: jax.Array) -> jax.Array:
+        row, place = self.indices()
+        terms = self.values.conj() * take(X.reshape(-1), constant(place))
+        return assemble(terms.real, row, self.pattern.shape[0])
+
+    def apply(self, X: jax.Array) -> jax.Array:
+        m, rows = self.pattern.shape[0], self.arranged.unlisted_rows
+        if len(rows) == m:
+            return self.filled.apply(X)
+        if not len(rows):
+            return self._apply_sparse(X)
+        slot = constant(np.searchsorted(rows[:-1], np.arange(m)).astype(np.int32))
+        return jnp.where(np.isin(np.arange(m), rows), take(self.filled.apply(X), slot), self._apply_sparse(X))
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        (m, *shape), rows = self.pattern.shape, self.arranged.unlisted_rows
+        weights = y if len(rows) == m else take(y, constant(rows.astype(np.int32)))
+        if not self.arranged.sparse_count:
+            return self.filled.adjoint(weights)
+        row, place = self.indices()
+        result = assemble(self.values * take(y, constant(row)), place, int(np.prod(shape))).reshape(shape)
+        return result + self.filled.adjoint(weights) if len(rows) else result
+
+    def dense(self) -> jax.Array:
+        sparse = Sparse(self.values, Pattern(self.pattern.shape, *self.arranged.listed)).dense()
+        return sparse.at[self.arranged.dense_rows].set(self.filled.A)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """The m constraints, acting on stacks."""
+
+    stacks: tuple[DenseStack | SparseStack, ...]
+    m: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, given: tuple[Any, ...], hermitian: tuple[Any, ...], m: int) -> Operator:
+        """From the stacks as `given`, and the results of `symmetrised` on them, rescaled at will."""
+        stacks = tuple(
+            SparseStack.of(A.values, raw.pattern) if isinstance(A, Sparse) else DenseStack(A)
+            for raw, A in zip(given, hermitian, strict=True)
+        )
+        return cls(stacks, m)
+
+    def __call__(self, X: Stacks) -> jax.Array:
+        """(Re <A_i, X>)_i, as (m,). X need not be Hermitian."""
+        return total(A.apply(x) for A, x in zip(self.stacks, X, strict=True))
+
+    def adjoint(self, y: jax.Array) -> Stacks:
+        """sum_i y_i A_i."""
+        return tuple(A.adjoint(y) for A in self.stacks)
+
+    def bands(self) -> tuple[np.ndarray | None, ...]:
+        """For each stack in which sum_i y_i A_i is sparse enough to multiply by, its `Arrangement.band`."""
+        return tuple(A.arranged.band if isinstance(A, SparseStack) else None for A in self.stacks)
+
+    def dense(self) -> Stacks:
+        """The constraints on each stack as an (m, count, n, n) array: for small problems only."""
+        return tuple(A.dense() for A in self.stacks)

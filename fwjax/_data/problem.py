@@ -1,0 +1,210 @@
+"""The user's semidefinite program."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+
+from fwjax._data import display, inputs
+from fwjax._data.inputs import Input
+from fwjax._data.layout import Layout, Slot, concatenate
+from fwjax._data.sparse import Pattern, Sparse
+
+
+class Data(NamedTuple):
+    """A problem as it is stored.
+
+    `C` and `A` have one entry a stack of `layout`: a `Sparse`, or a dense (count, n, n) for C and
+    (m, count, n, n) for A. `quadratic` is a dense (m, m).
+    """
+
+    layout: Layout
+    C: tuple[Any, ...]
+    A: tuple[Any, ...]
+    b: Any
+    free: tuple[Any, Any] | None = None
+    quadratic: Any = None
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """Minimise <C, X> + c'u subject to <A_i, X> + (F u)_i = b_i, with X psd and u free.
+
+    The dual is to maximise b'y subject to S = C - sum_i y_i A_i psd and F'y = c. Only the symmetric
+    (Hermitian) part of a matrix counts. A `Problem` is an immutable pytree, and can be built inside `jit`.
+
+    Args:
+        C: (n, n), or (l,) for a non-negative vector. A tuple means several blocks.
+        A: (m, n, n), or (m, l) for a vector: an array, a list of SciPy sparse matrices, or a BCOO with
+            concrete indices. A tuple if `C` is one.
+        b: (m,).
+        free: `(c, F)` with shapes (p,) and (m, p), to add p free variables.
+    """
+
+    _data: Data
+
+    def __init__(self, C: Any, A: Any, b: Any, free: tuple[Any, Any] | None = None) -> None:
+        is_tuple = isinstance(C, tuple)
+        if is_tuple != isinstance(A, tuple):
+            raise TypeError(
+                "A tuple means several blocks, so C and A must both be tuples or neither be one. "
+                "For one block, pass its constraint matrices as a list or an array."
+            )
+        if is_tuple and (len(C) != len(A) or not C):
+            raise ValueError(
+                f"C has {len(C)} blocks and A has {len(A)}: they need the same number, at least 1."
+            )
+        rhs = _read_real("b", b, "(m,)", 1)
+        extra = _read_free(free, rhs.shape[0])
+        costs, constraints = [], []
+        for k, (C_k, A_k) in enumerate(zip(C, A, strict=True) if is_tuple else [(C, A)]):
+            label = f"[{k}]" if is_tuple else ""
+            costs.append(inputs.read(f"C{label}", C_k))
+            constraints.append(
+                inputs.check_block(label, costs[k], inputs.read(f"A{label}", A_k), rhs.shape[0])
+            )
+
+        real = inputs.precision([*costs, *constraints, rhs, *extra])
+        pairs = list(zip(costs, constraints, strict=True))
+        layout = Layout.of(
+            [c.shape[0] if len(c.shape) == 2 else -c.shape[0] for c in costs],
+            [c.is_complex or a.is_complex for c, a in pairs],
+            [(c.index is None, a.index is None) for c, a in pairs],
+            is_tuple,
+        )
+        self._data = Data(
+            layout,
+            _stack(layout, costs, real, None),
+            _stack(layout, constraints, real, rhs.shape[0]),
+            rhs.cast(real).dense(),
+            (extra[0].cast(real).dense(), extra[1].cast(real).dense()) if extra else None,
+        )
+
+    @property
+    def C(self) -> Any:
+        """The cost, as dense blocks."""
+        return self._data.layout.unstack(dense_cost(self))
+
+    @property
+    def A(self) -> Any:
+        """The constraint matrices: for each block an array, or a BCOO if they were given sparse."""
+        return _blocks(self._data.layout, self._data.A, 0)
+
+    @property
+    def b(self) -> Any:
+        """The right-hand side, (m,)."""
+        return self._data.b
+
+    @property
+    def free(self) -> tuple[Any, Any] | None:
+        """`(c, F)`, or None without free variables."""
+        return self._data.free
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with any of `C`, `A`, `b` and `free` replaced."""
+        if unknown := sorted(changes.keys() - {"C", "A", "b", "free"}):
+            raise TypeError(f"A Problem has C, A, b and free to replace, but no {', '.join(unknown)}.")
+        C = changes["C"] if "C" in changes else _blocks(self._data.layout, self._data.C, 1)  # stays sparse
+        A = changes["A"] if "A" in changes else self.A  # noqa: SIM401 (self.A takes time)
+        return Problem(C, A, changes.get("b", self._data.b), changes.get("free", self._data.free))
+
+    def __repr__(self) -> str:
+        return display.text(display.of_problem, self, self._data)
+
+    def _repr_html_(self) -> str:
+        return display.table(display.of_problem, self, self._data)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
+        return self._data[1:], self._data.layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, children: Sequence[Any]) -> Problem:
+        return from_stacks(layout, *children)
+
+
+def stacked(problem: Problem) -> Data:
+    """The problem's data, as it is stored."""
+    return problem._data
+
+
+def from_stacks(layout: Layout, C: Any, A: Any, b: Any, free: Any = None, quadratic: Any = None) -> Problem:
+    """A problem from `Data` that is of one precision, and known to be well shaped."""
+    problem = object.__new__(Problem)
+    C, A = (tuple(stacks) if isinstance(stacks, list) else stacks for stacks in (C, A))
+    problem._data = Data(layout, C, A, b, free, quadratic)
+    return problem
+
+
+def dense_cost(problem: Problem) -> tuple[Any, ...]:
+    """The stacks of C, dense."""
+    return tuple(C.dense()[..., 0, :, :, :] if isinstance(C, Sparse) else C for C in problem._data.C)
+
+
+def _read_real(name: str, data: Any, shape: str, ndim: int) -> Input:
+    array = inputs.read(name, data)
+    if len(array.shape) != ndim:
+        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}.")
+    if array.is_complex:
+        raise TypeError(f"{name} must be real.")
+    return array
+
+
+def _read_free(free: Any, m: int) -> list[Input]:
+    if free is None:
+        return []
+    if not isinstance(free, tuple | list) or len(free) != 2:
+        raise TypeError("free must be a pair (c, F): the free variables' cost (p,) and coefficients (m, p).")
+    c, F = _read_real("free's c", free[0], "(p,)", 1), _read_real("free's F", free[1], "(m, p)", 2)
+    if F.shape != (m, *c.shape):
+        raise ValueError(f"free's F has shape {F.shape}, but b and c call for {(m, *c.shape)}.")
+    return [c, F]
+
+
+def _stack(layout: Layout, blocks: Sequence[Input], real: np.dtype, m: int | None) -> tuple[Any, ...]:
+    """Stack the blocks of A, or with `m=None` those of C."""
+    values: list[list[Any]] = [[] for _ in layout.groups]
+    index: list[list[np.ndarray]] = [[] for _ in layout.groups]
+    for slot, block in zip(layout.slots, blocks, strict=True):
+        data = block.cast(real, layout.groups[slot.group].is_complex).values
+        if block.index is None:
+            values[slot.group].append(data[..., None, None] if slot.is_vector else data[..., None, :, :])
+            continue
+        zero = np.zeros(len(block.index), int)
+        row, *at = (zero, *block.index.T) if m is None else block.index.T
+        place = [slot.start + at[0], zero, zero] if slot.is_vector else [slot.start + zero, *at]
+        values[slot.group].append(data)
+        index[slot.group].append(np.stack([row, *place]))
+    return tuple(
+        Sparse(concatenate(v), Pattern((1 if m is None else m, g.count, g.size, g.size), *np.hstack(i)))
+        if i
+        else concatenate(v, axis=-3)
+        for g, v, i in zip(layout.groups, values, index, strict=True)
+    )
+
+
+def _blocks(layout: Layout, stacks: Sequence[Any], skip: int) -> Any:
+    """The user's blocks, sparse where they are stored so."""
+    blocks = tuple(
+        _sparse_block(stack, slot, skip) if isinstance(stack, Sparse) else layout.block(stack, slot)
+        for slot in layout.slots
+        for stack in [stacks[slot.group]]
+    )
+    return blocks if layout.is_tuple else blocks[0]
+
+
+def _sparse_block(stack: Sparse, slot: Slot, skip: int) -> BCOO:
+    """One of the user's blocks as a BCOO, without its first `skip` axes."""
+    pattern = stack.pattern
+    m, _, n, _ = pattern.shape
+    chosen = np.flatnonzero((pattern.block >= slot.start) & (pattern.block < slot.start + slot.length))
+    row, block, i, j = pattern.index[:, chosen]
+    index, shape = (
+        ([row, block - slot.start], (m, slot.length)) if slot.is_vector else ([row, i, j], (m, n, n))
+    )
+    with jax.ensure_compile_time_eval():  # the indices stay concrete inside jit
+        return BCOO((stack.values[chosen], jnp.asarray(np.stack(index[skip:], axis=1))), shape=shape[skip:])

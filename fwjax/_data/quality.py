@@ -1,0 +1,69 @@
+"""How good a point is: as an optimum, and as a certificate of infeasibility."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fwjax import _linalg as linalg
+from fwjax._data.program import Point, Program, Residuals
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    """The default of `tol`, and the accuracy asked of every certificate."""
+    return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def norm(tree: object) -> jax.Array:
+    return jnp.sqrt(linalg.inner(tree, tree))
+
+
+class Quality(NamedTuple):
+    """Measures of a point of a `Program`, in its scaled units.
+
+    Attributes:
+        objective, dual_objective, complementarity: <C, X> + c'u, b'y and <X, S>.
+        user_errors: the relative primal residual, dual residual and gap of the user's problem, as (3,).
+            The gap is the larger of the objectives' difference and the complementarity.
+        scaled_errors: the same for the scaled problem, where tiny data cannot hide an error.
+        ray_errors: how far y is from proving the primal infeasible, and X the dual, as (2,).
+    """
+
+    objective: jax.Array
+    dual_objective: jax.Array
+    complementarity: jax.Array
+    user_errors: jax.Array
+    scaled_errors: jax.Array
+    ray_errors: jax.Array
+
+    @classmethod
+    def of(cls, program: Program, point: Point, residuals: Residuals | None = None) -> Quality:
+        r = program.residuals(point) if residuals is None else residuals
+        scale = program.units
+        primal, dual = program.objective(point), linalg.inner(program.b, point.y)
+        complementarity = linalg.inner(point.X, point.S)
+        gap, size = jnp.maximum(jnp.abs(primal - dual), jnp.abs(complementarity)), abs(primal) + abs(dual)
+        dual_norm = norm((r.dual, r.free))
+        user = [
+            norm(r.primal * scale.primal),
+            dual_norm * scale.dual,
+            gap / (1 / scale.objective + size),
+        ]
+        scaled = [norm(r.primal) / 2, dual_norm / 2, gap / (1 + size)]
+        # |A*(y) + S| <= |C| + |the residual|, and likewise for A(X), with |C| and |b| at most 1.
+        gains = jnp.stack([dual, -primal])
+        rays = jnp.where(gains > 0, (1 + jnp.stack([dual_norm, norm(r.primal)])) / gains, jnp.inf)
+        return cls(primal, dual, complementarity, jnp.stack(user), jnp.stack(scaled), rays)
+
+    @property
+    def errors(self) -> jax.Array:
+        """The worse of the user's and the scaled errors, as (3,): a point is optimal when all meet `tol`."""
+        return jnp.maximum(self.user_errors, self.scaled_errors)
+
+
+def relative_gap(program: Program, objective: jax.Array, dual_objective: jax.Array) -> jax.Array:
+    """`Solution.gap`, from the scaled objectives."""
+    size = 1 / program.units.objective + jnp.abs(objective) + jnp.abs(dual_objective)
+    return jnp.abs(objective - dual_objective) / size

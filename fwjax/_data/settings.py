@@ -1,0 +1,84 @@
+"""The options of a run, checked once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._data.program import Program
+from fwjax._data.quality import default_tolerance
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The numbers are traced, so that a new value compiles nothing.
+
+    Attributes:
+        smoothing: the mu to end at, in the user's units; 0 unless `is_smoothed`.
+        is_centred: whether to end on the central path, as derivatives need, even without smoothing.
+    """
+
+    tol: Any
+    max_steps: Any
+    smoothing: Any
+    is_smoothed: bool = field(default=False, metadata={"static": True})
+    is_centred: bool = field(default=False, metadata={"static": True})
+
+    @classmethod
+    def of(cls, dtype: Any, tol: Any, max_steps: Any, smoothing: Any = None) -> Settings:
+        """Check the user's options for data of the real type `dtype`."""
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        tol = positive_number("tol", default_tolerance(dtype) if tol is None else tol, dtype, below=1)
+        mu = np.zeros((), dtype) if smoothing is None else positive_number("smoothing", smoothing, dtype)
+        return cls(tol, _count("max_steps", max_steps), mu, is_smoothed=smoothing is not None)
+
+    def mu(self, program: Program) -> jax.Array:
+        """`smoothing` in the program's scaled units."""
+        return self.smoothing / program.units.objective
+
+    def are_valid(self) -> jax.Array:
+        """The checks that traced options escaped."""
+        is_valid = (self.tol > 0) & (self.tol < 1)
+        return (
+            is_valid & (self.smoothing > 0) & jnp.isfinite(self.smoothing) if self.is_smoothed else is_valid
+        )
+
+
+def _is_scalar(value: Any, *kinds: Any) -> bool:
+    if not isinstance(value, int | float | np.generic | np.ndarray | jax.Array) or np.ndim(value):
+        return False
+    return any(jnp.issubdtype(jnp.result_type(value), kind) for kind in kinds)
+
+
+def positive_number(name: str, value: Any, dtype: Any, below: float = math.inf) -> Any:
+    if not _is_scalar(value, jnp.floating, jnp.integer):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, dtype)
+    if not 0 < value < below:
+        limit = "finite" if below == math.inf else f"below {below}"
+        raise ValueError(f"{name} must be positive and {limit}, not {value}.")
+    return np.asarray(value, dtype)
+
+
+def _count(name: str, value: Any) -> Any:
+    if not _is_scalar(value, jnp.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, jnp.int32)
+    if value < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}.")
+    return np.asarray(min(int(value), np.iinfo(np.int32).max), np.int32)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Check an option that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

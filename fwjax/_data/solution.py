@@ -1,0 +1,89 @@
+"""What a solver returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from fwjax._data import display
+from fwjax._data.layout import Stacked
+from fwjax._data.status import History
+
+
+class _Blocks:
+    """A field that is stored stacked and read block by block, so that `jit` sees few arrays."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, solution: Any, owner: type | None = None) -> Any:
+        if solution is None:
+            raise AttributeError(self.name)  # tells dataclass that there is no default
+        stored = vars(solution)[self.name]
+        return stored.blocks() if isinstance(stored, Stacked) else stored
+
+    def __set__(self, solution: Any, value: Any) -> None:
+        vars(solution)[self.name] = value
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The result of `solve` or `bound`: a pytree, with a leading axis on every array under `vmap`.
+
+    Attributes:
+        X: the primal point, shaped like C; the certificate if the status is `DUAL_INFEASIBLE`.
+        S: the dual slack, shaped like C.
+        y: the multipliers, (m,); the certificate if the status is `PRIMAL_INFEASIBLE`.
+        free: the free variables u, (p,).
+        objective: <C, X> + c'u; inf if the primal is infeasible, -inf if the dual is.
+        dual_objective: b'y, or the same infinity.
+        gap: |objective - dual_objective| / (1 + |objective| + |dual_objective|).
+        primal_residual: |A(X) + F u - b| / (1 + max |b_i|), in the 2-norm.
+        dual_residual: |(C - A*(y) - S, c - F'y)| / (1 + the largest entry of C and c), in the 2-norm.
+        status: an integer array that compares equal to a `Status`.
+        steps: the number of steps taken.
+        history: a `History` if one was asked for, else None.
+    """
+
+    X: _Blocks = _Blocks()
+    S: _Blocks = _Blocks()
+    y: jax.Array
+    free: jax.Array
+    objective: jax.Array
+    dual_objective: jax.Array
+    gap: jax.Array
+    primal_residual: jax.Array
+    dual_residual: jax.Array
+    status: jax.Array
+    steps: jax.Array
+    history: History | None = None
+
+    def replace(self, **changes: Any) -> Solution:
+        """A copy with the given attributes replaced."""
+        return Solution(**(vars(self) | changes))
+
+    def __repr__(self) -> str:
+        return display.text(display.of_solution, self, stored(self, "X"))
+
+    def _repr_html_(self) -> str:
+        return display.table(display.of_solution, self, stored(self, "X"))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> Solution:
+        return cls(**dict(zip(_FIELDS, children, strict=True)))
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
+
+
+def stored(solution: Solution, name: str) -> Any:
+    """X or S as it is stored: `Stacked`, unless the user put blocks there."""
+    return vars(solution)[name]

@@ -1,0 +1,73 @@
+"""Sparse stacks: static positions, and values that may be traced."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._linalg.gather import assemble, constant
+
+
+class Pattern:
+    """Positions in an (m, count, n, n) array, hashed by content so that equal patterns compile once.
+
+    Entry e lies at [row[e], block[e], i[e], j[e]]. Entries at one position add up.
+    """
+
+    def __init__(self, shape: tuple[int, ...], row: Any, block: Any, i: Any, j: Any) -> None:
+        self.shape = tuple(map(int, shape))
+        self.index = np.array([row, block, i, j], dtype=np.int32).reshape(4, -1)
+        self.index.flags.writeable = False
+        self.row, self.block, self.i, self.j = self.index
+        self._key = (self.shape, hashlib.blake2b(self.index.tobytes(), digest_size=16).digest())
+
+    def __len__(self) -> int:
+        return self.index.shape[1]
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Pattern(shape={self.shape}, entries={len(self)})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """An (m, count, n, n) array, given by its `values` at the positions of `pattern`."""
+
+    values: Any
+    pattern: Pattern = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pattern.shape
+
+    def indices(self) -> tuple[jax.Array, ...]:
+        """Each value's constraint, block, row and column."""
+        return tuple(map(constant, self.pattern.index))
+
+    def with_values(self, values: Any) -> Sparse:
+        return Sparse(values, self.pattern)
+
+    def dense(self) -> Any:
+        """The full array; NumPy's if the values are."""
+        shape = self.values.shape[:-1] + self.pattern.shape
+        if isinstance(self.values, np.ndarray):
+            full = np.zeros(shape, self.values.dtype)
+            np.add.at(full, (..., *self.pattern.index), self.values)  # type: ignore[arg-type]
+            return full
+        size = math.prod(self.pattern.shape)
+        if self.values.ndim == 1 and 0 < size <= np.iinfo(np.int32).max:
+            place = np.asarray(np.ravel_multi_index(tuple(self.pattern.index), self.pattern.shape), np.int32)
+            return assemble(self.values, place, size).reshape(shape)
+        return jnp.zeros(shape, self.values.dtype).at[(..., *constant(self.pattern.index))].add(self.values)

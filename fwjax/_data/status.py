@@ -1,0 +1,95 @@
+"""How a run ended, and what its steps were."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+
+class Status(enum.IntEnum):
+    """How a run ended. `Solution.status` is an integer array that compares equal to one of these."""
+
+    OPTIMAL = 0
+    ALMOST_OPTIMAL = 1
+    PRIMAL_INFEASIBLE = 2
+    DUAL_INFEASIBLE = 3
+    NO_INTERIOR = 4
+    MAX_STEPS = 5
+    STALLED = 6
+    INVALID_DATA = 7
+    RESTRICTION_INFEASIBLE = 8
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Status | None:
+        # Lets Status(solution.status) work, though an array has no hash.
+        is_scalar_array = isinstance(value, jax.Array) and value.ndim == 0
+        return cls(value.item()) if is_scalar_array else None
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OPTIMAL: "The residuals and the duality gap meet the tolerance.",
+    Status.ALMOST_OPTIMAL: (
+        "Progress ended close to an optimum but short of the tolerance: check whether the residuals and "
+        "the gap are small enough for you, or raise tol."
+    ),
+    Status.PRIMAL_INFEASIBLE: (
+        "No psd X meets the constraints; y proves it, with b'y = 1 and -sum_i y_i A_i psd."
+    ),
+    Status.DUAL_INFEASIBLE: (
+        "No y makes S psd, so the primal is unbounded if it is feasible; the psd X proves it, with cost -1 "
+        "and A(X) = 0."
+    ),
+    Status.NO_INTERIOR: (
+        "FactorWidth needs a strictly feasible point and found none: use PrimalDual(), which needs no "
+        "interior."
+    ),
+    Status.MAX_STEPS: "The step limit came first: raise max_steps, or continue with start=solution.",
+    Status.STALLED: (
+        "Progress ended far from a verdict, so the problem may be ill-posed: rescale it, use float64, or "
+        "raise tol."
+    ),
+    Status.INVALID_DATA: (
+        "The data holds NaN or infinity, or a traced option or start is out of range: check the inputs."
+    ),
+    Status.RESTRICTION_INFEASIBLE: (
+        "The factor-width cone holds no feasible point on this side, which says nothing about the SDP "
+        "itself: raise k or group."
+    ),
+}
+
+
+class StepKind(enum.IntEnum):
+    """What a step did. `NONE` fills the history after the last step."""
+
+    NONE = -1
+    START = 0
+    PREDICTOR = 1
+    CORRECTOR = 2
+    DECREASE = 3
+    ROUND = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry a step, valid in `[:steps]`. Later entries repeat the last values, with kind `NONE`.
+
+    Attributes:
+        objective: the primal objective after the step.
+        gap: the duality gap after the step, as in `Solution.gap`.
+        decrement: the distance from the central path before the step, which chose its kind.
+        kind: a `StepKind`.
+    """
+
+    objective: jax.Array
+    gap: jax.Array
+    decrement: jax.Array
+    kind: jax.Array

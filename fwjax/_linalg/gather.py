@@ -1,0 +1,60 @@
+"""Gathers and scatters at indices that are known to be in range."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._linalg.basic import total
+
+_MAX_GATHERS, _SMALL_TABLE = 4, 2**14
+_IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def constant(table: np.ndarray) -> jax.Array:
+    """Embed a static table in a program, shielded from XLA's very slow constant folding."""
+    return jax.lax.optimization_barrier(jnp.asarray(table))
+
+
+def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    """Gather along `axis` at indices that are known to be in range, and so need no check."""
+    at = (slice(None),) * axis + (index,)
+    return array.at[at].get(**_IN_RANGE)
+
+
+def scatter(values: jax.Array, index: jax.Array, size: int) -> jax.Array:
+    """The vector of length `size` that sums `values` at `index`, which is known to be in range."""
+    zeros = jnp.zeros((size, *values.shape[index.ndim :]), values.dtype)
+    return zeros.at[index].add(values, **_IN_RANGE)
+
+
+def assemble(values: jax.Array, index: np.ndarray, size: int) -> jax.Array:
+    """`scatter` at a static `index`. Where it can it gathers, which fuses and so compiles faster."""
+    values, index = values.ravel(), np.ravel(index).astype(np.int32)
+    width = int(np.unique(index, return_counts=True)[1].max(initial=0))
+    if not 0 < width <= _MAX_GATHERS or width * size > _SMALL_TABLE + 4 * len(index):
+        return scatter(values, constant(index), size)
+    counts = np.bincount(index, minlength=size)
+    order, first = np.argsort(index, kind="stable").astype(np.int32), np.cumsum(counts) - counts
+
+    def term(k: int) -> jax.Array:
+        return jnp.where(k < counts, take(values, constant(order[np.where(k < counts, first + k, 0)])), 0)
+
+    return total(map(term, range(width)))
+
+
+def times_banded(X: jax.Array, D: jax.Array, band: np.ndarray) -> jax.Array:
+    """X D for stacks, where column j of D[b] is zero outside the rows `band[:, b, j]`, and -1 is padding."""
+    count, n, _ = X.shape
+    block, column = np.indices((count, n))
+
+    def term(row: np.ndarray) -> jax.Array:
+        is_used, row = row >= 0, np.where(row >= 0, row, column)
+        entries = D.at[constant(block), constant(row), constant(column)].get(**_IN_RANGE)
+        picked = X if np.array_equal(row, column) else jax.vmap(take, (0, 0, None))(X, constant(row), 1)
+        return picked * jnp.where(is_used, entries, 0)[:, None]
+
+    return total(map(term, band))

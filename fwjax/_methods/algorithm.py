@@ -1,0 +1,72 @@
+"""What the solver asks of a method."""
+
+from __future__ import annotations
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+
+from fwjax import _linalg as linalg
+from fwjax._data.layout import Layout
+from fwjax._data.problem import Problem
+from fwjax._data.program import Program
+from fwjax._data.quality import default_tolerance
+from fwjax._data.settings import Settings
+from fwjax._data.solution import Solution
+from fwjax._methods import driver, result
+from fwjax._methods.driver import Outcome
+from fwjax._reformulate.scale import scale
+
+
+class Algorithm(abc.ABC):
+    """A state machine for `driver.run`, as a pytree. Its state follows `driver.Iterate`.
+
+    The defaults suit a method whose point is a dense `Point` of a `Program`. Another brings its own of both.
+    """
+
+    max_steps: ClassVar[int]
+    keeps_verdict: ClassVar[bool] = False  # whether steps after the end leave the outcome as it was
+
+    @abc.abstractmethod
+    def prepare(self, problem: Problem, start: Any) -> Any:
+        """The user's `start` as a point in the user's units, or None.
+
+        It raises, before anything is traced, if the method cannot take it or the problem, or lacks memory.
+        """
+
+    @abc.abstractmethod
+    def init(self, program: Any, settings: Settings, start: Any) -> Any:
+        """The first state, from the scaled `start`."""
+
+    @abc.abstractmethod
+    def step(self, program: Any, settings: Settings, state: Any) -> Any:
+        """One step. Under `vmap` it also meets states that have ended, and must end on them too."""
+
+    def tolerance(self, dtype: Any) -> float:
+        """The default of `tol`."""
+        return default_tolerance(dtype)
+
+    def scaled(self, problem: Problem) -> tuple[Any, Any]:
+        """The program to run on, and the scaling, with its `to_user` and `from_user`."""
+        return scale(problem)
+
+    def adjusted(self, program: Any, settings: Settings) -> Settings:
+        """The settings for `solve` to use on this program."""
+        return settings
+
+    def run(
+        self, program: Any, settings: Settings, start: Any, history: int | None, verbose: bool
+    ) -> Outcome:
+        """A whole run, which ends on the central path where the settings ask for that."""
+        return driver.run(self, program, settings, start, history, verbose)
+
+    def objectives(self, program: Program, point: Any) -> tuple[jax.Array, jax.Array]:
+        """The primal and the dual objective."""
+        return program.objective(point), linalg.inner(program.b, point.y)
+
+    def solution(
+        self, layout: Layout, program: Any, scaling: Any, outcome: Outcome, objectives: Any = None
+    ) -> Solution:
+        """`outcome` in the user's terms. `objectives`, if given, carry their derivatives."""
+        return result.solution(layout, program, scaling, outcome, objectives)

@@ -1,1 +1,0 @@
-"""Problem data: how it is stored, checked, scaled and applied."""

@@ -1,0 +1,1 @@
+"""Each reformulation turns a problem into another, and returns it with the way back."""

@@ -1,0 +1,119 @@
+"""Chooses the blocks of the factor-width cone that can matter to a problem."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from fwjax._cones.factor_width import Counts, subsets
+from fwjax._data.layout import Group, Layout, Slot
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.sparse import Sparse
+from fwjax._linalg import memory
+from fwjax._reformulate.restrict.tables import Positions, ranges
+
+# The solver's working copies of an entry of a block, and the index tables that lead to it.
+_BYTES_AN_ENTRY = 320
+
+
+class Cover(NamedTuple):
+    """Small blocks in stacks: `at[s]` is (count, size, size), the flat position of each block's entries."""
+
+    layout: Layout
+    at: tuple[np.ndarray, ...]
+
+    @property
+    def position(self) -> np.ndarray:
+        """All of `at`, flat."""
+        return np.concatenate([at.ravel() for at in self.at])
+
+
+def is_whole(block: Group, k: int, group: int) -> bool:
+    """Whether the factor-width cone of this stack is its whole psd cone."""
+    return Counts(block.size, k, group).is_whole
+
+
+def cover(problem: Problem, k: int, group: int, side: str) -> Cover:
+    """The blocks for X (`side="upper"`) or for S (`"lower"`), in as few stacks as their sizes allow.
+
+    The data's graph joins two groups of indices if C or an A_i has an entry between them. Neither side needs
+    a block that spans two components of it. X needs only the connected blocks, since the data cannot see
+    the entries between a block's parts. From k = 3 on, S needs the others too: such entries may cancel.
+    """
+    positions = Positions(stacked(problem).layout.groups)
+    found = defaultdict(list)
+    for g, block in enumerate(positions.groups):
+        per_member = -(-block.size // group)
+        data = stacked(problem).C[g], stacked(problem).A[g]
+        for nodes in _node_sets(block, data, k, group, connected=side == "upper" or k == 2):
+            member, first = nodes[:, 0] // per_member, nodes % per_member * group
+            index = (first[:, :, None] + np.arange(min(group, block.size))).reshape(len(nodes), -1)
+            size = (index < block.size).sum(axis=1)  # the last group may be short
+            for s in np.unique(size):
+                i, owner = index[size == s, :s], member[size == s, None, None]
+                found[int(s), block.is_complex].append(positions.of(g, owner, i[:, :, None], i[:, None, :]))
+    at = tuple(np.concatenate(parts) for parts in found.values())
+    groups = tuple(Group(len(stack), *key) for stack, key in zip(at, found, strict=True))
+    # One slot a stack: a slot for each of a million blocks would serve nobody.
+    slots = tuple(Slot(g, 0, 1, False) for g in range(len(groups)))
+    return Cover(Layout(groups, slots, True), at)
+
+
+def _node_sets(block: Group, data: tuple[Any, Any], k: int, group: int, connected: bool) -> Iterator[Any]:
+    """Arrays whose sorted rows are blocks. A node is one group of indices in one member of the stack."""
+    per_member = -(-block.size // group)
+    nodes = np.arange(block.count * per_member).reshape(block.count, per_member)
+    if k == 1 or per_member <= k or not all(isinstance(stack, Sparse) for stack in data):
+        yield _all_subsets(nodes, k, group)
+        return
+    _, member, i, j = np.hstack([stack.pattern.index for stack in data])
+    a, b = nodes[member, i // group], nodes[member, j // group]
+    a, b = a[a != b], b[a != b]
+    graph = scipy.sparse.csr_array((np.ones(len(a), bool), (a, b)), shape=(nodes.size, nodes.size))
+    graph = graph + graph.T
+    _, label = connected_components(graph, directed=False)
+    size = np.bincount(label)[label]
+    order = np.argsort(label, kind="stable")
+    for s in np.unique(size[size <= k] if connected else size):
+        yield _all_subsets(order[size[order] == s].reshape(-1, s), k, group)
+    if connected and (size > k).any():
+        yield _connected_subsets(graph, np.flatnonzero(size > k), k, group)
+
+
+def _all_subsets(components: np.ndarray, k: int, group: int) -> np.ndarray:
+    count, size = components.shape
+    if size <= k:
+        return components
+    _require_room(count * math.comb(size, k), k, group)
+    return components[:, subsets(size, k)].reshape(-1, k)
+
+
+def _connected_subsets(graph: Any, roots: np.ndarray, k: int, group: int) -> np.ndarray:
+    """The connected k-subsets that hold a root, grown by one neighbour at a time."""
+    degree = np.diff(graph.indptr)
+    sets = roots[:, None]
+    for size in range(2, k + 1):
+        # A set is found about once for each of its members.
+        _require_room(int(degree[sets].sum()) // size, k, group, is_estimate=True)
+        owner, edge = ranges(graph.indptr[sets.ravel()], degree[sets.ravel()])
+        grown = np.sort(np.column_stack([sets[owner // (size - 1)], graph.indices[edge]]), axis=1)
+        grown = grown[np.diff(grown, axis=1).all(axis=1)]
+        grown = grown[np.lexsort(grown.T[::-1])]
+        sets = grown[np.append(True, np.diff(grown, axis=0).any(axis=1))]
+    return sets
+
+
+def _require_room(blocks: int, k: int, group: int, is_estimate: bool = False) -> None:
+    count = f"{blocks:,}" if blocks < 10**18 else f"about 10^{math.log10(blocks):.0f}"
+    count += " or more" * is_estimate
+    memory.require(
+        blocks * (k * group) ** 2 * _BYTES_AN_ENTRY,
+        f"Width k={k} means {count} blocks of order {k * group} here, which",
+        "Lower k, or raise group for fewer blocks. Sparse data needs fewer blocks if it is stored sparse.",
+    )

@@ -1,0 +1,224 @@
+"""The dual restriction: S = C - A*(y) = psi(Y) with every block of Y psd."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.sparse import Pattern, Sparse
+from fwjax._linalg import memory
+from fwjax._linalg.gather import constant
+from fwjax._reformulate.restrict.cover import cover
+from fwjax._reformulate.restrict.tables import (
+    DenseTable,
+    Positions,
+    Scattered,
+    SparseTable,
+    Table,
+    add_up,
+    in_field,
+    matches,
+    tabulate,
+    take,
+)
+from fwjax._reformulate.restrict.upper import flatten
+
+# The solver's working copies of the dense coefficients of y.
+_F_COPIES = 6
+_REACH = 100
+
+
+class Coordinates:
+    """An orthonormal basis of the Hermitian matrices that vanish outside some entries.
+
+    Basis matrix e holds `weight[e]` at `position[e]`, plus its conjugate at `position[size + e]`.
+    """
+
+    def __init__(self, positions: Positions, used: np.ndarray, dtype: Any) -> None:
+        used = np.unique(used)
+        upper = np.unique(np.minimum(used, positions.mirror(used)))
+        stack, _, i, j = positions.split(upper)
+        weight = np.where(i == j, 0.5, 0.5**0.5)
+        imaginary = np.array([group.is_complex for group in positions.groups])[stack] & (i != j)
+        if imaginary.any():
+            upper, weight = np.append(upper, upper[imaginary]), np.append(weight, 1j * weight[imaginary])
+        self.size = len(upper)
+        self.position = np.append(upper, positions.mirror(upper))
+        self.weight = np.append(weight, weight.conj()).astype(np.result_type(dtype, weight.flat[0].item()))
+
+    def meet(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each basis entry at one of these positions: which of them, which matrix, and its value."""
+        place, entry = matches(position, self.position)
+        return place, entry % self.size, self.weight[entry]
+
+    def of(self, table: Table) -> Table:
+        """The same matrices, with real coordinates for positions."""
+        if isinstance(table, DenseTable):
+            terms = (table.at(self.position) * constant(self.weight.conj())).real
+            return DenseTable(terms[:, : self.size] + terms[:, self.size :])
+        entry, coordinate, weight = self.meet(table.position)
+        values = (take(table.values, entry) * constant(weight.conj())).real
+        return SparseTable(values, table.row[entry], coordinate, table.m)
+
+    def entries(self, x: jax.Array) -> jax.Array:
+        """The terms of the matrix with coordinates x, one for each of `position`."""
+        return jnp.tile(x, 2) * constant(self.weight)
+
+
+class Lower:
+    """Maximise b'y subject to psi(Y) + A*(y) = C and F'y = c, with the blocks of Y psd.
+
+    To the solver that is a primal problem with y free, and one constraint for each coordinate of S, whose
+    multiplier is minus that coordinate of X. Where a constraint of the original fixes one coordinate of X,
+    its y_i and that coordinate's equation cancel, and both are left out. Most other equations touch one
+    block only, and the solver eliminates those block by block.
+
+    Attributes:
+        problem: that program. Its objective is `offset - b'y`.
+    """
+
+    def __init__(self, original: Problem, k: int, group: int) -> None:
+        self._layout, b, m = stacked(original).layout, original.b, len(original.b)
+        positions = Positions(self._layout.groups)
+        self._cover = cover(original, k, group, "lower")
+        C, A = tabulate(positions, stacked(original).C, 1), tabulate(positions, stacked(original).A, m)
+        used = np.concatenate([self._cover.position, C.position, A.position])
+        self._basis = basis = Coordinates(positions, used, b.dtype)
+        every = np.arange(basis.size)
+        self._c, A = basis.of(C).at(every)[0], basis.of(A)
+        self._b, self._free = b, original.free or (jnp.zeros(0, b.dtype), jnp.zeros((m, 0), b.dtype))
+
+        none = np.zeros(0, int)
+        self._fixing, self._fixed = (none, none) if original.free else _singletons(A)
+        self._rest = np.setdiff1d(np.arange(m), self._fixing)
+        memory.require(
+            _F_COPIES * basis.size * len(self._rest) * b.dtype.itemsize,
+            f"The lower bound, with {basis.size:,} entries of S and {len(self._rest):,} constraints,",
+            "Sparse data needs less if it is stored sparse.",
+        )
+        pivot, self._A = _split(A, self._fixing, self._rest, every)
+        # A stored zero fixes nothing. While tracing it is too late to keep its constraint, so the data
+        # is marked invalid.
+        self._pivot, self._mark = jnp.where(pivot == 0, 1, pivot), jnp.where((pivot == 0).any(), jnp.nan, 0)
+
+        # At k = 1, entries of C may be out of reach of every block and every A_i. The largest of them
+        # stands for all: unless it is 0, no S is in the cone.
+        reached = np.union1d(basis.meet(self._cover.position)[1], A.position)
+        self._open, self._orphans = np.setdiff1d(reached, self._fixed), np.setdiff1d(every, reached)
+
+        # The solver's multipliers move the open coordinates of X away from this origin.
+        x = add_up(take(b, self._fixing) / self._pivot, every.shape, self._fixed)
+        self._x = x + add_up(_cancelling(self._c, x, self._open), every.shape, self._open)
+        self.offset = jnp.sum(self._c * self._x)
+        self.problem = self._restricted()
+
+    def _restricted(self) -> Problem:
+        basis, (c, F) = self._basis, self._free
+        orphan = take(self._c, self._orphans)[self._largest_orphan()]
+        b = jnp.concatenate([take(self._c, self._open), c, orphan])
+        coupling = [
+            take(self._A, self._open),
+            F[self._rest],
+            jnp.zeros((len(self._rest), len(orphan)), b.dtype),
+        ]
+        cost = _difference(self._A * self._x, take(self._b, self._rest))
+        row = np.full(basis.size, -1)
+        row[self._open] = np.arange(len(self._open))
+        X = SparseTable(basis.entries(self._x), 0 * basis.position, basis.position, 1)
+        C, A = [], []
+        for at, group in zip(self._cover.at, self._cover.layout.groups, strict=True):
+            place, coordinate, weight = basis.meet(at.ravel())
+            # The two halves of a diagonal entry become one term.
+            _, i, j = index = np.array(np.unravel_index(place, at.shape))
+            keep = (row[coordinate] >= 0) & np.append(True, (np.diff(place) != 0) | (i != j)[1:])
+            pattern = Pattern(
+                (len(b), group.count, group.size, group.size), row[coordinate[keep]], *index[:, keep]
+            )
+            values = in_field(np.where(i == j, 2 * weight, weight)[keep], group.is_complex)
+            A.append(Sparse(constant(values), pattern))
+            C.append(in_field(X.at(at)[0] + self._mark, group.is_complex))
+        free = (cost, jnp.concatenate(coupling, axis=1).T) if len(self._rest) else None
+        return from_stacks(self._cover.layout, C, A, b, free)
+
+    def _largest_orphan(self) -> Any:
+        """Its rank among the orphans, (1,), or (0,) if there are none."""
+        return jnp.argmax(abs(take(self._c, self._orphans)))[None] if len(self._orphans) else self._orphans
+
+    def dual(
+        self, Y: Sequence[jax.Array], u: jax.Array, weight: Any
+    ) -> tuple[jax.Array, Scattered, jax.Array]:
+        """The original's y and S, and their residual's norm. `weight` is 1, or 0 unless Y is a point."""
+        position, entries = self._cover.position, flatten(Y)
+        S = self._basis.of(SparseTable(entries, 0 * position, position, 1))
+        excess = weight * self._c - S.at(np.arange(self._basis.size))[0] - (u[:, None] * self._A).sum(axis=0)
+        y = jnp.concatenate([take(excess, self._fixed) / self._pivot, u])
+        y = take(y, np.argsort(np.append(self._fixing, self._rest)))
+        c, F = self._free
+        residual = [take(excess, np.append(self._open, self._orphans)), weight * c - (y * F.T).sum(axis=1)]
+        return y, Scattered.of(self._layout, entries, position), _norm(flatten(residual))
+
+    def primal(self, multipliers: jax.Array, weight: Any) -> tuple[Scattered, jax.Array, jax.Array]:
+        """The original's X and free variables, and their residual's norm."""
+        (c, F), size = self._free, (self._basis.size,)
+        x, u, orphan = jnp.split(-multipliers, np.cumsum([len(self._open), len(c)]))
+        x = weight * self._x + add_up(x, size, self._open)
+        x = x.at[jnp.asarray(self._orphans)[self._largest_orphan()]].set(orphan) if len(orphan) else x
+        residual = (self._A * x).sum(axis=1) + take((F * u).sum(axis=1) - weight * self._b, self._rest)
+        return Scattered.of(self._layout, self._basis.entries(x), self._basis.position), u, _norm(residual)
+
+    def scales(self) -> tuple[jax.Array, jax.Array]:
+        """What `Solution` divides the primal and the dual residual by."""
+        halves = self._basis.entries(self._c)
+        unique, place = np.unique(self._basis.position, return_inverse=True)
+        cost = flatten([abs(add_up(halves, unique.shape, place)), abs(self._free[0])])
+        return 1 + jnp.max(abs(self._b), initial=0), 1 + jnp.max(cost)
+
+
+def _singletons(A: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Constraints that touch one coordinate only, and those coordinates, each once."""
+    if isinstance(A, DenseTable) or not len(A.row):
+        return np.zeros(0, int), np.zeros(0, int)
+    least, most = np.full(A.m, A.position.max() + 1), np.full(A.m, -1)
+    np.minimum.at(least, A.row, A.position)
+    np.maximum.at(most, A.row, A.position)
+    rows = np.flatnonzero(least == most)
+    coordinates, first = np.unique(least[rows], return_index=True)
+    return rows[first], coordinates
+
+
+def _split(A: Table, fixing: np.ndarray, rest: np.ndarray, every: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """The one coefficient of each fixing constraint, and the other constraints as a dense matrix."""
+    if isinstance(A, DenseTable):
+        return jnp.zeros(0, A.values.dtype), A.values
+    singles = A.rows(fixing)
+    return add_up(singles.values, fixing.shape, singles.row), A.rows(rest).at(every)
+
+
+def _cancelling(c: jax.Array, x: jax.Array, movable: np.ndarray) -> jax.Array:
+    """The least move of those coordinates that makes c'x zero, cut short where it would dwarf x.
+
+    The solver's gap is relative to its own objective, which is the bound only if there is no offset.
+    """
+    c, x = jax.lax.stop_gradient((c, x))
+    slope, reach = _norm(take(c, movable)), _REACH * _norm(x)
+    slope = jnp.where(slope > 0, slope, jnp.inf)
+    return jnp.clip(-jnp.sum(c * x) / slope, -reach, reach) * (take(c, movable) / slope)
+
+
+def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:
+    """The sums of the rows of `terms`, less b; exactly 0 where only rounding is left.
+
+    A constraint that the fixing ones imply is left as 0 = this, and the solver cannot know its scale.
+    """
+    difference = terms.sum(axis=1) - b
+    is_noise = abs(difference) <= 16 * jnp.finfo(b.dtype).eps * abs(terms).sum(axis=1)
+    return difference - jax.lax.stop_gradient(jnp.where(is_noise, difference, 0))
+
+
+def _norm(x: jax.Array) -> jax.Array:
+    return jnp.linalg.norm(jax.lax.stop_gradient(x))

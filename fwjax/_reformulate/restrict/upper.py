@@ -1,0 +1,71 @@
+"""The primal restriction: X = psi(Y) with every block of Y psd."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.solution import Solution, stored
+from fwjax._data.sparse import Pattern, Sparse
+from fwjax._reformulate.restrict.cover import cover
+from fwjax._reformulate.restrict.tables import (
+    DenseTable,
+    Positions,
+    Scattered,
+    in_field,
+    matches,
+    tabulate,
+    take,
+)
+
+
+def stacks_of(solution: Solution, name: str) -> tuple[jax.Array, ...]:
+    """A solution's X or S, stacked."""
+    return stored(solution, name).stacks
+
+
+def flatten(stacks: Sequence[jax.Array]) -> jax.Array:
+    return jnp.concatenate([stack.reshape(-1) for stack in stacks])
+
+
+class Upper:
+    """Minimise sum_J <C_JJ, Y_J> subject to sum_J <(A_i)_JJ, Y_J> = b_i, with the Y_J psd.
+
+    Attributes:
+        problem: that program, whose constraints and free variables are those of the original.
+    """
+
+    def __init__(self, original: Problem, k: int, group: int) -> None:
+        self._layout = stacked(original).layout
+        positions = Positions(self._layout.groups)
+        self._cover = cover(original, k, group, "upper")
+        self._C = tabulate(positions, stacked(original).C, 1)
+        self._A = tabulate(positions, stacked(original).A, len(original.b))
+        stacks = list(zip(self._cover.at, self._cover.layout.groups, strict=True))
+        C = [in_field(self._C.at(at)[0], group.is_complex) for at, group in stacks]
+        A = [self._constraints(at, group.is_complex) for at, group in stacks]
+        self.problem = from_stacks(self._cover.layout, C, A, original.b, original.free)
+
+    def _constraints(self, at: np.ndarray, is_complex: bool) -> Any:
+        if isinstance(self._A, DenseTable):
+            return in_field(self._A.at(at), is_complex)
+        entry, place = matches(self._A.position, at.ravel())
+        count, size, _ = at.shape
+        pattern = Pattern(
+            (self._A.m, count, size, size), self._A.row[entry], *np.unravel_index(place, at.shape)
+        )
+        return Sparse(in_field(take(self._A.values, entry), is_complex), pattern)
+
+    def psi(self, Y: Sequence[jax.Array]) -> Scattered:
+        """The original's X, from the stacks of small blocks."""
+        return Scattered.of(self._layout, flatten(Y), self._cover.position)
+
+    def slack(self, y: jax.Array, weight: Any = 1) -> Scattered:
+        """weight * C - A*(y)."""
+        terms = [self._C.combine(jnp.full(1, weight, y.dtype)), self._A.combine(-y)]
+        return Scattered.of(self._layout, flatten(terms), np.append(self._C.position, self._A.position))
