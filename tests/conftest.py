@@ -5,6 +5,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Compiling dominates, and this is three times as quick. Subprocesses inherit it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

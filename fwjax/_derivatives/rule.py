@@ -62,6 +62,7 @@ def _result(history: int | None, verbose: bool, run: Run) -> Result:
 
 
 @_result.defjvp
+@linalg.standard_promotion
 def _(history: int | None, verbose: bool, primals: tuple[Run], tangents: tuple[Run]) -> Any:
     (run,), (d_run,) = primals, tangents
     run = run._replace(settings=dataclasses.replace(run.settings, is_centred=True))

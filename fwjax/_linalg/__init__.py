@@ -17,6 +17,7 @@ from fwjax._linalg.factors import (
     times_inverse,
 )
 from fwjax._linalg.loops import batched_like, cond, fori_loop, inside_loop, materialised, select, while_loop
+from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import eigh, max_steps, min_eigenvalue
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "select",
     "solve_lower",
     "solve_upper",
+    "standard_promotion",
     "sym",
     "times_inverse",
     "while_loop",

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fwjax._linalg.promotion import standard_promotion
+
 
 def _broadcast(size: int, is_batched: Sequence[Any], arguments: Sequence[Any]) -> Any:
     return jax.tree.map(
@@ -60,6 +62,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda x: x.reshape(lead + x.shape[1:]), result)
 
     @mapped.def_vmap
+    @standard_promotion
     def _(size: int, is_batched: Sequence[bool], *stacks: jax.Array) -> tuple[Any, Any]:
         result = mapped(*_broadcast(size, is_batched, stacks))
         return result, jax.tree.map(lambda _: True, result)

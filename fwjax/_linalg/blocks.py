@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from fwjax._linalg.basic import diagonal, matmul, total
 from fwjax._linalg.factors import cholesky, factor, inverse, is_small
 from fwjax._linalg.loops import fori_loop
+from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import min_eigenvalue
 
 _UNROLLED, _BISECTIONS = 4, 24
@@ -41,6 +42,7 @@ def _factored_log_det(Y: jax.Array) -> jax.Array:
 
 
 @_factored_log_det.defjvp
+@standard_promotion
 def _log_det_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     return _factored_log_det(*primals), (_inverse(*primals).conj() * tangents[0]).real.sum((-2, -1))
 
@@ -52,6 +54,7 @@ def _inverse(Y: jax.Array) -> jax.Array:
 
 
 @_inverse.defjvp
+@standard_promotion
 def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     Z = _inverse(*primals)
     return Z, -matmul(matmul(Z, tangents[0]), Z)

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwjax._linalg.promotion import standard_promotion
+
 # The older emitters compile a solver in half the time, and its code is no slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 
@@ -35,4 +37,4 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         return (nested if is_traced else outermost())(*args, **kwargs)
 
-    return call
+    return standard_promotion(call)

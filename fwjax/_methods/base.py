@@ -58,6 +58,7 @@ class Method(abc.ABC):
         return _solution(problem, self._algorithm(), state)
 
 
+@linalg.standard_promotion
 def prepare(
     problem: Problem, method: Method, tol: Any, max_steps: Any, smoothing: Any, start: Any
 ) -> tuple[Algorithm, Settings, Any]:
