@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwjax._data.compact import Factors
+from fwjax._data.deferred import Deferred
 from fwjax._data.layout import Layout, Stacked
 from fwjax._data.sparse import Sparse
 from fwjax._data.status import Status, StepKind
@@ -77,6 +79,8 @@ def of_solution(solution: Any, X: Any) -> Summary:
     else:
         layout = X.layout
     rows += [("X and S", _blocks(layout)), ("y", f"{solution.y.shape[-1]:,} of {solution.y.dtype}")]
+    if isinstance(X, Deferred) and isinstance(X.source, Factors):
+        rows.append(("factor", f"of width {max(V.shape[-1] for V in X.source.V):,}"))
     if solution.free.shape[-1]:
         rows.append(("free variables", f"{solution.free.shape[-1]:,}"))
     if statuses is not None:

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 
 from fwjax._data import display
+from fwjax._data.compact import Factors
+from fwjax._data.deferred import Deferred
 from fwjax._data.layout import Stacked
 from fwjax._data.status import History
 
@@ -34,6 +36,8 @@ class _Blocks:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
     """The result of `solve` or `bound`: a pytree, with a leading axis on every array under `vmap`.
+
+    An X or S that the method holds in a compact form is formed when it is read, if the memory allows.
 
     Attributes:
         X: the primal point, shaped like C; the certificate if the status is `DUAL_INFEASIBLE`.
@@ -63,8 +67,19 @@ class Solution:
     steps: jax.Array
     history: History | None = None
 
+    @property
+    def factor(self) -> Any:
+        """From `LowRank`, V with X = V V', by block: (n, width), or (l,) with X = V**2. Otherwise None."""
+        X = stored(self, "X")
+        return X.layout.unstack(X.source.V) if is_factored(self) else None
+
     def replace(self, **changes: Any) -> Solution:
-        """A copy with the given attributes replaced."""
+        """A copy with the given attributes replaced. A new `factor` replaces X too, and a new X drops it."""
+        if "factor" in changes:
+            if "X" in changes or not is_factored(self):
+                raise TypeError("factor can be replaced only in a solution from LowRank, and not with X.")
+            layout = stored(self, "X").layout
+            changes["X"] = Deferred(Factors(layout.stack(changes.pop("factor"))), layout)
         return Solution(**(vars(self) | changes))
 
     def __repr__(self) -> str:
@@ -85,5 +100,11 @@ _FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
 
 
 def stored(solution: Solution, name: str) -> Any:
-    """X or S as it is stored: `Stacked`, unless the user put blocks there."""
+    """X or S as it is stored: `Stacked`, which may be `Deferred`, unless the user put blocks there."""
     return vars(solution)[name]
+
+
+def is_factored(solution: Solution) -> bool:
+    """Whether X is stored as `Factors`."""
+    X = stored(solution, "X")
+    return isinstance(X, Deferred) and isinstance(X.source, Factors)
