@@ -13,8 +13,8 @@ _SHIFT_GROWTH, _LEAST_PIVOT = 16, 0.5
 _LARGE = 256  # the order from which a pass over M costs more than compiling another kernel
 
 
-class _Cholesky(NamedTuple):
-    """The factor of M + shift diag(sizes)."""
+class Cholesky(NamedTuple):
+    """The factors of M + shift diag(sizes), with one shift for each matrix."""
 
     factor: jax.Array
     shift: jax.Array
@@ -26,25 +26,28 @@ class _Cholesky(NamedTuple):
         return linalg.solve_upper(self.factor, B)
 
 
-def _cholesky(M: jax.Array, sizes: jax.Array, shift: Any) -> _Cholesky:
-    """Factor with the least shift, from `shift` upwards, that rounding errors allow."""
-    if not len(M):
-        return _Cholesky(M, shift)
+def cholesky(M: jax.Array, sizes: jax.Array, shift: Any) -> Cholesky:
+    """Factor each matrix of M (..., n, n) with the least shift, from `shift` up, that rounding allows."""
+    n, shift = M.shape[-1], jnp.broadcast_to(jnp.asarray(shift, M.dtype), M.shape[:-2])
+    if not M.size:
+        return Cholesky(M, shift)
     sizes = jnp.where(sizes > 0, sizes, 1)
 
     def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        shift = jnp.where(carry[2], carry[1] * _SHIFT_GROWTH, carry[1])
-        factor = linalg.factor(M + jnp.where(jnp.eye(len(M), dtype=bool), shift * sizes, 0))
+        _, shift, has_failed = carry
+        shift = jnp.where(has_failed, shift * _SHIFT_GROWTH, shift)
+        added = shift[..., None] * sizes
+        factor = linalg.factor(M + jnp.where(jnp.eye(n, dtype=bool), added[..., None, :], 0))
         # Only rounding leaves a pivot below the shift, and solves would blow up along dependent constraints.
-        is_sound = (linalg.pivots(factor) >= _LEAST_PIVOT * shift * sizes).all()
+        is_sound = (linalg.pivots(factor) >= _LEAST_PIVOT * added).all(-1)
         return factor.ravel(), shift, ~is_sound & (shift < 1)
 
     # The loop carries the factor flat, or XLA would transpose it on the way out.
-    first: Any = (jnp.zeros(M.size, M.dtype), shift / _SHIFT_GROWTH, jnp.asarray(True))
-    if len(M) >= _LARGE:
+    first: Any = (jnp.zeros(M.size, M.dtype), shift / _SHIFT_GROWTH, jnp.ones(shift.shape, bool))
+    if n >= _LARGE:
         first = attempt(first)
     flat, shift, _ = linalg.while_loop(lambda carry: linalg.anywhere(carry[2]), attempt, first)
-    return _Cholesky(flat.reshape(M.shape), shift)
+    return Cholesky(flat.reshape(M.shape), shift)
 
 
 def _inverse_root(squares: jax.Array, default: Any = 1) -> jax.Array:
@@ -57,11 +60,11 @@ class Normal(NamedTuple):
     Adding F F' to M changes no solution, and makes M definite along rows that only free variables touch.
     """
 
-    outer: _Cholesky
+    outer: Cholesky
     F: jax.Array
     column: jax.Array
     G: jax.Array
-    inner: _Cholesky
+    inner: Cholesky
 
     @classmethod
     def of(cls, M: jax.Array, F: jax.Array, shift: Any = 0.0, terms: Any = 0.0) -> Normal:
@@ -74,17 +77,17 @@ class Normal(NamedTuple):
         shift = jnp.maximum(jnp.asarray(shift, M.dtype), least)
         diagonal = jnp.abs(linalg.diagonal(M)) + terms
         if not F.shape[1]:
-            outer = _cholesky(M, diagonal, shift)
+            outer = cholesky(M, diagonal, shift)
             return cls(outer, F, jnp.zeros(0, M.dtype), F, outer)
         is_used = diagonal > 0
         typical = jnp.exp(jnp.log(jnp.where(is_used, diagonal, 1)).sum() / jnp.maximum(is_used.sum(), 1))
         column = _inverse_root(jnp.sum(jnp.square(_inverse_root(diagonal, typical)[:, None] * F), axis=0))
         F = F * column
         M = M + linalg.matmul(F, F.T)
-        outer = _cholesky(M, diagonal + jnp.square(F).sum(1), shift)
+        outer = cholesky(M, diagonal + jnp.square(F).sum(1), shift)
         G = outer.forward(F)
         H = linalg.matmul(G.T, G)
-        return cls(outer, F, column, G, _cholesky(H, linalg.diagonal(H), jnp.asarray(least)))
+        return cls(outer, F, column, G, cholesky(H, linalg.diagonal(H), jnp.asarray(least)))
 
     @property
     def shift(self) -> jax.Array:
