@@ -59,6 +59,10 @@ class Sparse:
     def with_values(self, values: Any) -> Sparse:
         return Sparse(values, self.pattern)
 
+    def sum_rows(self, values: jax.Array) -> jax.Array:
+        """For each constraint, the sum of its entries of `values`."""
+        return assemble(values, self.pattern.row, self.shape[0])
+
     def dense(self) -> Any:
         """The full array; NumPy's if the values are."""
         shape = self.values.shape[:-1] + self.pattern.shape
@@ -71,3 +75,8 @@ class Sparse:
             place = np.asarray(np.ravel_multi_index(tuple(self.pattern.index), self.pattern.shape), np.int32)
             return assemble(self.values, place, size).reshape(shape)
         return jnp.zeros(shape, self.values.dtype).at[(..., *constant(self.pattern.index))].add(self.values)
+
+
+def is_sparse(stack: Any) -> bool:
+    """Whether a stack of data is a list of entries, rather than an array."""
+    return isinstance(stack, Sparse)

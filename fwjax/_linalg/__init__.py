@@ -2,7 +2,6 @@
 
 from fwjax._linalg.basic import adj, all_finite, diagonal, inner, matmul, matvec, sym
 from fwjax._linalg.batching import anywhere
-from fwjax._linalg.cpu import jit
 from fwjax._linalg.factors import (
     cholesky,
     factor,
@@ -16,7 +15,9 @@ from fwjax._linalg.factors import (
     solve_upper,
     times_inverse,
 )
+from fwjax._linalg.host import home, is_eager, namespace, to_numpy
 from fwjax._linalg.loops import batched_like, cond, fori_loop, inside_loop, materialised, select, while_loop
+from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import eigh, max_steps, min_eigenvalue
 
@@ -31,18 +32,21 @@ __all__ = [
     "eigh",
     "factor",
     "fori_loop",
+    "home",
     "identity_factor",
     "inner",
     "inside_loop",
     "inverse",
     "inverse_factor",
     "is_definite",
+    "is_eager",
     "jit",
     "materialised",
     "matmul",
     "matvec",
     "max_steps",
     "min_eigenvalue",
+    "namespace",
     "off_centre",
     "pivots",
     "select",
@@ -51,5 +55,6 @@ __all__ = [
     "standard_promotion",
     "sym",
     "times_inverse",
+    "to_numpy",
     "while_loop",
 ]

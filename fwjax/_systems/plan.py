@@ -59,7 +59,7 @@ class Part:
 def plan(pattern: Pattern) -> tuple[Part, ...]:
     """The parts of the stack with this pattern, without its dense constraints."""
     arranged = arrangement(pattern)
-    return _parts(arranged.entries.index[:, : arranged.sparse_count], pattern.shape)
+    return parts(arranged.entries.index[:, : arranged.sparse_count], pattern.shape)
 
 
 def _classes(sizes: np.ndarray, base: float) -> list[np.ndarray]:
@@ -68,7 +68,8 @@ def _classes(sizes: np.ndarray, base: float) -> list[np.ndarray]:
     return [np.flatnonzero((level == k) & (sizes > 0)) for k in np.unique(level[sizes > 0])]
 
 
-def _parts(index: np.ndarray, shape: tuple[int, ...]) -> tuple[Part, ...]:
+def parts(index: np.ndarray, shape: tuple[int, ...]) -> tuple[Part, ...]:
+    """The parts for the entries `index`, which are some of an arrangement's."""
     count = shape[1]
     terms = np.bincount(np.unique(index[0] * count + index[1]) % count, minlength=count)
     merged: list[np.ndarray] = []

@@ -1,0 +1,47 @@
+"""Tells data that NumPy can work on from traced data. An eager JAX operation compiles once for each shape."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a transform is tracing any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staged() -> bool:
+    """Whether the caller runs inside `jit`, or inside a loop or branch of JAX's."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)  # there even a constant is traced
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether the call is outside every transform, with each array of `tree` on the host or on one device."""
+    if is_traced(tree) or is_staged():
+        return False
+    return len({device for leaf in _on_devices(tree) for device in leaf.sharding.device_set}) <= 1
+
+
+def home(tree: Any) -> Any:
+    """The device that the eager `tree` is committed to, or None."""
+    return next((device for leaf in _on_devices(tree) if leaf.committed for device in leaf.devices()), None)
+
+
+def to_numpy(tree: T) -> T:
+    """The eager `tree` with NumPy's arrays for JAX's. On the CPU that copies nothing."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def namespace(*trees: Any) -> Any:
+    """`numpy` if no leaf is JAX's, and else `jax.numpy`."""
+    return jnp if _on_devices(trees) else np
+
+
+def _on_devices(tree: Any) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]

@@ -1,0 +1,73 @@
+"""A bounded cache of compiled programs."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fwjax._linalg.cpu import compiler_options
+from fwjax._linalg.host import is_staged, is_traced
+from fwjax._linalg.promotion import standard_promotion
+
+# A compiled solver holds about 15 MB and 400 memory maps, of the 65,530 that Linux allows a process.
+KEPT = 24
+
+
+class _Recent:
+    """The `KEPT` most recently used functions. JAX frees what it compiled for one once that is dropped."""
+
+    def __init__(self) -> None:
+        self._functions: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+        with self._lock:
+            if key not in self._functions:
+                self._functions[key] = make()
+            self._functions.move_to_end(key)
+            while len(self._functions) > KEPT:
+                self._functions.popitem(last=False)
+            return self._functions[key]
+
+
+# What is only traced, as a part of a larger program, must not push out what was compiled.
+_compiled, _staged = _Recent(), _Recent()
+
+
+def jit(
+    function: Callable[..., Any],
+    static_argnums: Sequence[int] = (),
+    static_argnames: str | Sequence[str] = (),
+    is_hasty: bool = False,
+) -> Callable[..., Any]:
+    """`jax.jit` with a bounded cache, and with `compiler_options` outside every transform."""
+    names = list(inspect.signature(function).parameters)
+    static = (static_argnames,) if isinstance(static_argnames, str) else tuple(static_argnames)
+    static += tuple(names[k] for k in static_argnums)
+
+    def make(is_outermost: bool) -> Callable[..., Any]:
+        # JAX keys its caches on the function, so each program gets a function of its own.
+        own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+        own.__name__ = f"fwjax_{function.__name__.lstrip('_')}"
+        options = compiler_options(is_hasty) if is_outermost else None
+        return jax.jit(own, static_argnames=static, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        arguments = dict(zip(names, args, strict=False)) | kwargs
+        fixed = tuple(arguments.pop(name, None) for name in static)
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        is_part = is_staged()
+        is_outermost = not is_part and not is_traced(leaves)
+        key = (call, is_outermost, fixed, structure, types)
+        return (_staged if is_part else _compiled).get(key, lambda: make(is_outermost))(*args, **kwargs)
+
+    return standard_promotion(call)
