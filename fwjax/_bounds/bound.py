@@ -13,7 +13,7 @@ from fwjax._bounds.rounds import entry, with_rounds
 from fwjax._bounds.sides import Restriction, solve_restricted
 from fwjax._bounds.sparsity import without_zeros
 from fwjax._cones.factor_width import positive_integer
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings, flag
 from fwjax._data.solution import Solution
 from fwjax._methods.primal_dual import Mehrotra
@@ -54,6 +54,7 @@ def bound(
         raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
     if jnp.ndim(problem.b) != 1:
         raise ValueError("This Problem holds a batch: bound it under jax.vmap.")
+    _require_psd_cones(problem)
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f'side must be "upper" or "lower", not {side!r}.')
     restriction = Restriction(positive_integer("k", k), positive_integer("group", group), side)
@@ -62,6 +63,13 @@ def bound(
     settings = Settings.of(problem.b.dtype, tol, limit)
     solution = _bound(without_zeros(problem), restriction, rounds, settings.tol, settings.max_steps)
     return solution if history else solution.replace(history=None)
+
+
+def _require_psd_cones(problem: Problem) -> None:
+    data = stacked(problem)
+    others = sorted({f"{type(group.cone).__name__} cones" for group in data.layout.groups if group.cone})
+    if others := others + ["a quadratic cost"] * (data.quadratic is not None):
+        raise ValueError(f"bound cannot express {' or '.join(others)}. Use fwjax.solve.")
 
 
 @functools.partial(linalg.jit, static_argnames=("restriction", "rounds"))

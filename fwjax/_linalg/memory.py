@@ -7,9 +7,13 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 
 _OVERRIDE = "FWJAX_MEMORY_GB"
 _BLOCK_COPIES = 20
@@ -39,6 +43,42 @@ def require(needed: float, what: str, advice: str = "") -> None:
             f"{what} needs about {_in_units(needed)} of memory, but {source} {_in_units(available)}. "
             f"{advice}".rstrip()
         )
+
+
+def guarded(value: Any, shares: Sequence[tuple[float, Any]], what: str) -> Any:
+    """`value`, which `vmap` cannot compute, even from outside a `jit`, if its batch would not fit.
+
+    Each share is some bytes, and the pytree that they depend on: they count once for each of its members.
+    Use the result, or differentiation will discard the check as dead code.
+    """
+    probes = [[_probe(leaf) for leaf in jax.tree.leaves(data) if _is_traced(leaf)] for _, data in shares]
+    fits = _guard([needed for needed, _ in shares], 1, what)(probes)
+    return jnp.where(fits, value, jnp.zeros_like(value))
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and leaf.size > 0
+
+
+def _probe(leaf: Any) -> jax.Array:
+    """A scalar that is batched wherever `leaf` is."""
+    return jax.lax.stop_gradient(leaf[(0,) * leaf.ndim])
+
+
+def _guard(needs: list[float], members: int, what: str) -> Any:
+    """A function that returns true, until `vmap` tells it the size of a batch."""
+    guard: Any = jax.custom_batching.custom_vmap(lambda probes: jnp.ones((), bool))
+
+    @guard.def_vmap
+    def _(size: int, is_batched: Sequence[Any], probes: Any) -> tuple[jax.Array, bool]:
+        grown = [
+            need * size if any(flags) else need for need, flags in zip(needs, is_batched[0], strict=True)
+        ]
+        advice = "Take the batch in pieces, with jax.lax.map(f, batch, batch_size=...)."
+        require(sum(grown), f"{what} in a batch of {members * size:,}", advice)
+        return _guard(grown, members * size, what)(probes), False
+
+    return guard
 
 
 def limit() -> float:
