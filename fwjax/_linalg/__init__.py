@@ -15,7 +15,7 @@ from fwjax._linalg.factors import (
     solve_upper,
     times_inverse,
 )
-from fwjax._linalg.host import home, is_eager, namespace, to_numpy
+from fwjax._linalg.host import home, is_eager, is_on_host, namespace, to_numpy
 from fwjax._linalg.loops import batched_like, cond, fori_loop, inside_loop, materialised, select, while_loop
 from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
@@ -40,6 +40,7 @@ __all__ = [
     "inverse_factor",
     "is_definite",
     "is_eager",
+    "is_on_host",
     "jit",
     "materialised",
     "matmul",

@@ -28,6 +28,11 @@ def is_eager(tree: Any) -> bool:
     return len({device for leaf in _on_devices(tree) for device in leaf.sharding.device_set}) <= 1
 
 
+def is_on_host(array: jax.Array) -> bool:
+    """Whether the call is eager, and NumPy can read `array` without a copy."""
+    return is_eager(array) and all(device.platform == "cpu" for device in array.sharding.device_set)
+
+
 def home(tree: Any) -> Any:
     """The device that the eager `tree` is committed to, or None."""
     return next((device for leaf in _on_devices(tree) if leaf.committed for device in leaf.devices()), None)
