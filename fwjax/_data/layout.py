@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax import _linalg as linalg
+
 Stacks = tuple[jax.Array, ...]
 
 
@@ -93,6 +95,8 @@ class Layout:
 
     def block(self, stack: Any, slot: Slot) -> Any:
         """Cut one of the user's blocks out of its stack, keeping any leading axes."""
+        if isinstance(stack, jax.Array) and linalg.is_on_host(stack):  # a slice of JAX's would be compiled
+            return jax.device_put(self.block(np.asarray(stack), slot), linalg.home(stack))
         if slot.is_vector:
             return stack[..., slot.start : slot.start + slot.length, 0, 0]
         # A dynamic index compiles once for all the blocks of a stack.

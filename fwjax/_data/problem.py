@@ -20,7 +20,8 @@ class Data(NamedTuple):
     """A problem as it is stored.
 
     `C` and `A` have one entry a stack of `layout`: a `Sparse`, or a dense (count, n, n) for C and
-    (m, count, n, n) for A. `quadratic` is a dense (m, m).
+    (m, count, n, n) for A. `quadratic` is a dense (m, m). Only a padded problem has `used`: for each
+    stack None, or a (count, n) that is 1 at the problem's own indices and 0 at padding, where the data is 0.
     """
 
     layout: Layout
@@ -29,6 +30,7 @@ class Data(NamedTuple):
     b: Any
     free: tuple[Any, Any] | None = None
     quadratic: Any = None
+    used: tuple[Any, ...] | None = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -132,11 +134,13 @@ def stacked(problem: Problem) -> Data:
     return problem._data
 
 
-def from_stacks(layout: Layout, C: Any, A: Any, b: Any, free: Any = None, quadratic: Any = None) -> Problem:
+def from_stacks(
+    layout: Layout, C: Any, A: Any, b: Any, free: Any = None, quadratic: Any = None, used: Any = None
+) -> Problem:
     """A problem from `Data` that is of one precision, and known to be well shaped."""
     problem = object.__new__(Problem)
     C, A = (tuple(stacks) if isinstance(stacks, list) else stacks for stacks in (C, A))
-    problem._data = Data(layout, C, A, b, free, quadratic)
+    problem._data = Data(layout, C, A, b, free, quadratic, used)
     return problem
 
 

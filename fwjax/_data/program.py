@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ class Program:
 
     Where the user's data is not finite it holds zeros, and `is_valid` is false. It is linear in the user's
     data: derivatives treat the scaling as constant, which leaves those of the unscaled solution exact.
+    `used` is that of `Data`. Every X and S is exactly zero on the padding.
     """
 
     C: Stacks
@@ -59,14 +60,30 @@ class Program:
     F: jax.Array
     units: Units
     is_valid: jax.Array
+    used: tuple[jax.Array | None, ...]
 
     @property
-    def degree(self) -> int:
+    def degree(self) -> Any:
         """The barrier parameter: the sum of the blocks' sizes."""
-        return sum(C.shape[0] * C.shape[1] for C in self.C)
+        pairs = zip(self.C, self.used, strict=True)
+        return sum(C.shape[0] * C.shape[1] if used is None else used.sum() for C, used in pairs)
 
     def identity(self) -> Stacks:
-        return tuple(jnp.broadcast_to(jnp.eye(C.shape[-1], dtype=C.dtype), C.shape) for C in self.C)
+        return self.masked(
+            tuple(jnp.broadcast_to(jnp.eye(C.shape[-1], dtype=C.dtype), C.shape) for C in self.C)
+        )
+
+    def masked(self, stacks: Stacks) -> Stacks:
+        """Stacks that are diagonal on the padding, with zeros there."""
+        pairs = zip(stacks, self.used, strict=True)
+        return tuple(X if used is None else X * used[..., None] for X, used in pairs)
+
+    def completed(self, stacks: Stacks) -> Stacks:
+        """Stacks that are zero on the padding, with the identity there, so that they can be factored."""
+        return tuple(
+            X if used is None else X + (1 - used[..., None]) * jnp.eye(X.shape[-1], dtype=X.dtype)
+            for X, used in zip(stacks, self.used, strict=True)
+        )
 
     def unit_point(self) -> Point:
         """X = S = I, with y and u zero."""

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     STALLED = 6
     INVALID_DATA = 7
     RESTRICTION_INFEASIBLE = 8
+    RANK_TOO_LOW = 9
 
     @classmethod
     def _missing_(cls, value: Any) -> Status | None:
@@ -62,6 +63,10 @@ _ADVICE = {
     Status.RESTRICTION_INFEASIBLE: (
         "The factor-width cone holds no feasible point on this side, which says nothing about the SDP "
         "itself: raise k or group."
+    ),
+    Status.RANK_TOO_LOW: (
+        "The factor has too few columns for this problem's solution, so the gap stays open: raise LowRank's "
+        "rank."
     ),
 }
 

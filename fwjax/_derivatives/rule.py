@@ -46,7 +46,7 @@ def differentiable(run: Run, history: int | None, verbose: bool) -> Result:
 
 
 # The rule runs it again, and then finds it traced already.
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(linalg.jit, static_argnums=(0, 1))
 def _outcome(history: int | None, verbose: bool, run: Run) -> Outcome:
     return run.algorithm.run(run.program, run.settings, run.start, history, verbose)
 

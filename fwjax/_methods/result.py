@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from fwjax import _linalg as linalg
@@ -60,18 +61,18 @@ def solution(
 
 def starting_point(problem: Problem, start: Any) -> Point:
     """A `Solution`, or an X alone, as a point in the user's units. With an X alone the rest is zero."""
-    b = problem.b
-    y, u = jnp.zeros(b.shape, _dtype(b)), jnp.zeros(problem.free[0].shape if problem.free else 0, _dtype(b))
+    b, xp = problem.b, linalg.namespace(start)
+    y, u = np.zeros(b.shape, _dtype(b)), np.zeros(problem.free[0].shape if problem.free else 0, _dtype(b))
     if not isinstance(start, Solution):
         X = _stacks("start", problem, start)
-        return Point(X, y, tuple(map(jnp.zeros_like, X)), u)
+        return Point(X, y, tuple(map(xp.zeros_like, X)), u)
     for name, given, wanted in (("y", start.y, y), ("free", start.free, u)):
         if jnp.shape(given) != wanted.shape:
             raise ValueError(
                 f"start.{name} has shape {jnp.shape(given)}, but this problem needs {wanted.shape}."
             )
     X, S = (_stacks(f"start.{name}", problem, stored(start, name)) for name in "XS")
-    return Point(X, jnp.asarray(start.y, y.dtype), S, jnp.asarray(start.free, u.dtype))
+    return Point(X, xp.asarray(start.y, y.dtype), S, xp.asarray(start.free, u.dtype))
 
 
 def _dtype(array: Any, is_complex: bool = False) -> Any:
@@ -81,7 +82,7 @@ def _dtype(array: Any, is_complex: bool = False) -> Any:
 
 
 def _stacks(name: str, problem: Problem, blocks: Any) -> Stacks:
-    layout = stacked(problem).layout
+    layout, xp = stacked(problem).layout, linalg.namespace(blocks)
     if isinstance(blocks, Stacked) and blocks.layout == layout and blocks.stacks[0].ndim == 3:
         stacks = blocks.stacks
     else:
@@ -94,9 +95,8 @@ def _stacks(name: str, problem: Problem, blocks: Any) -> Stacks:
         if shapes != wanted:
             raise ValueError(f"{name} has blocks of shapes {shapes}, but this problem needs {wanted}.")
         stacks = layout.stack(given if layout.is_tuple else given[0])
-    return tuple(
-        linalg.sym(
-            jnp.asarray(stack if group.is_complex else stack.real, _dtype(problem.b, group.is_complex))
-        )
+    stacks = tuple(
+        xp.asarray(stack if group.is_complex else stack.real, _dtype(problem.b, group.is_complex))
         for stack, group in zip(stacks, layout.groups, strict=True)
     )
+    return tuple((X + X.conj().swapaxes(-1, -2)) / 2 for X in stacks)

@@ -47,7 +47,8 @@ def scale(problem: Problem) -> tuple[Program, Scaling]:
     operator = Operator.of(stacked(problem).A, tuple(_divide_rows(a, row) for a in A), m)
     units = Units(rhs * cost, row * (rhs / b_size), cost / (1 + C_largest))
     C = tuple(block / cost for block in C)
-    program = Program(C, operator, b / row / rhs, c / cost, _divide_rows(F, row), units, is_valid)
+    used = stacked(problem).used or (None,) * len(C)
+    program = Program(C, operator, b / row / rhs, c / cost, _divide_rows(F, row), units, is_valid, used)
     return program, Scaling(row, rhs, cost)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import warnings
@@ -10,7 +11,6 @@ from typing import Literal, NamedTuple
 
 from fwjax._data.inputs import warn_if_cut
 from fwjax._data.problem import Problem
-from fwjax._linalg import memory
 from fwjax._sdpa import pairs
 from fwjax._sdpa.body import read_body
 from fwjax._sdpa.contents import Contents, to_problem
@@ -53,8 +53,8 @@ def read_sdpa(
 
 
 def solution_bytes(m: int, sizes: Sequence[int]) -> int:
-    """The least that any use of a problem needs: room for X, S and y."""
-    return 2 * memory.block_bytes(sizes) + 8 * m
+    """The least that any use of a problem needs: room for y, and for a few factors of sqrt(n) columns."""
+    return 8 * (m + 2 * sum(n * min(n, 4 * math.isqrt(n)) if n > 0 else -n for n in map(int, sizes)))
 
 
 def read_source(path: str | os.PathLike[str], duplicates: str, estimate: Estimate = solution_bytes) -> Source:

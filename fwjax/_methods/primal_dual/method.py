@@ -126,7 +126,7 @@ class Mehrotra(Algorithm):
             is_homogeneous & is_running, (errors[1] > _NEGLIGIBLE * settings.tol) & is_running,
         )  # fmt: skip
         d, steps = _predict_and_correct(program, settings, state, newton, is_running)
-        steps, factors, is_inside = move.confirm(state.current, state.factors, d, steps, is_running)
+        steps, factors, is_inside = move.confirm(program, state.current, state.factors, d, steps, is_running)
 
         step = steps.min()
         has_failed = state.is_centring & (step < 0.3) & (errors[:2].max() > settings.tol)
@@ -158,7 +158,7 @@ def _multiple_of_identity(program: Program, x: float, s: float) -> tuple[Point, 
     """X = x I and S = s I, with their factors."""
     unit = program.unit_point()
     point = unit._replace(X=tuple(x * I for I in unit.X), S=tuple(s * I for I in unit.S))
-    X, S = (tuple(linalg.identity_factor(I, size) for I in unit.X) for size in (x, s))
+    X, S = (tuple(linalg.identity_factor(I, size) for I in program.completed(unit.X)) for size in (x, s))
     return point, (X, S)
 
 
@@ -233,7 +233,9 @@ def _assess(
     point, quality = state.current, state.quality
     mu, final = quality.complementarity / program.degree, _final_mu(program, settings, quality)
     centre = final if settings.is_smoothed else mu
-    deviation = norm([linalg.off_centre(*pair, centre) for pair in zip(*state.factors, strict=True)])
+    deviation = norm(
+        program.masked(tuple(linalg.off_centre(*pair, centre) for pair in zip(*state.factors, strict=True)))
+    )
     is_usable = is_inside & jnp.isfinite(quality.errors).all() & is_running
     progress = state.progress.update(
         settings, point, quality, deviation, is_usable, ~state.is_embedded, state.steps >= _PLAIN_STEPS
@@ -252,5 +254,5 @@ def _warm_start(
     errors = Quality.of(program, start).scaled_errors
     weight = jnp.clip(errors[:2].max(), 1e-3 * errors[2], 1)
     point = jax.tree.map(lambda warm, unit: (1 - weight) * warm + weight * unit, start, program.unit_point())
-    factors = move.factor(point)
+    factors = move.factor(program, point)
     return linalg.select(linalg.all_finite((point, factors)), (point, factors), (cold, cold_factors))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
-from fwjax._data.program import Point
+from fwjax._data.program import Point, Program
 from fwjax._methods.primal_dual.newton import Direction
 
 _BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
@@ -17,9 +17,9 @@ _BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
 Factors = tuple[Stacks, Stacks]
 
 
-def factor(point: Point) -> Factors:
+def factor(program: Program, point: Point) -> Factors:
     """The factors of X and of S."""
-    return jax.tree.map(linalg.factor, (point.X, point.S))
+    return jax.tree.map(linalg.factor, (program.completed(point.X), program.completed(point.S)))
 
 
 def to_boundary(factors: Factors, kappa: jax.Array, d: Direction, is_rough: Any) -> jax.Array:
@@ -42,14 +42,14 @@ def moved(point: Point, d: Direction, steps: jax.Array) -> Point:
 
 
 def confirm(
-    point: Point, factors: Factors, d: Direction, steps: jax.Array, is_wanted: jax.Array
+    program: Program, point: Point, factors: Factors, d: Direction, steps: jax.Array, is_wanted: jax.Array
 ) -> tuple[jax.Array, Factors, jax.Array]:
     """Shorten `steps` until the new X and S can be factored: the steps, the factors, and success."""
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, _, is_inside, count = carry
         steps = jnp.where(is_inside, steps, steps * _BACKTRACK**count)
-        factors = factor(moved(point, d, steps))
+        factors = factor(program, moved(point, d, steps))
         is_inside = jnp.stack([jnp.concatenate(list(map(linalg.is_definite, side))) for side in factors])
         return steps, factors, is_inside.all(1), count + 1
 

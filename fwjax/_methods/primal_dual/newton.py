@@ -66,7 +66,7 @@ class Newton:
         has_residual: jax.Array,
     ) -> None:
         self.program, self.point, self.kappa, self.residuals = program, point, kappa, residuals
-        self.factors, self.Z = factors, (Z := tuple(map(linalg.inverse, factors)))
+        self.factors, self.Z = factors, (Z := program.masked(tuple(map(linalg.inverse, factors))))
         self.is_embedded, self.has_residual = is_embedded, is_embedded | has_residual
         self.normal = factorise(program, point.X, Z, shift)
         nothing = jax.tree.map(jnp.zeros_like, (Z, Z, jnp.stack([kappa, kappa])))
