@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from fwjax._derivatives import Run, differentiable
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
+from fwjax._reformulate import pad
 
 
 def solve(
@@ -52,10 +52,22 @@ def solve(
         if isinstance(settings.max_steps, jax.core.Tracer):
             raise TypeError("With history=True, max_steps sets the arrays' length, so it cannot be traced.")
         length = max(int(settings.max_steps), 1)
-    return _solve(problem, algorithm, settings, point, length, flag("verbose", verbose))
+    options = (length, flag("verbose", verbose))
+    if not isinstance(method, PrimalDual):
+        return _compiled(problem, algorithm, settings, point, *options)
+    if not linalg.is_eager((problem, settings, point)):
+        return _merging(problem, algorithm, settings, point, *options)
+
+    device = linalg.home((problem, point))
+    padded = pad.shared(linalg.to_numpy(problem))
+    if padded is None:
+        return _compiled(problem, algorithm, settings, point, *options)
+    data, point = padded.problem, point and padded.forward(linalg.to_numpy(point))
+    data = data if device is None else jax.device_put(data, device)
+    solution = (_hasty if pad.is_slight(data) else _compiled)(data, algorithm, settings, point, *options)
+    return jax.device_put(padded.back(linalg.to_numpy(solution)), device)
 
 
-@functools.partial(linalg.jit, static_argnames=("history", "verbose"))
 def _solve(
     problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
 ) -> Solution:
@@ -64,3 +76,19 @@ def _solve(
     return algorithm.solution(
         stacked(problem).layout, program, scaling, *differentiable(run, history, verbose)
     )
+
+
+def _solve_merged(
+    problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
+) -> Solution:
+    merged = pad.merged(problem)
+    if merged is None:
+        return _solve(problem, algorithm, settings, start, history, verbose)
+    start = start and merged.forward(start)
+    return merged.back(_solve(merged.problem, algorithm, settings, start, history, verbose))
+
+
+_STATIC = ("history", "verbose")
+_compiled = linalg.jit(_solve, static_argnames=_STATIC)
+_hasty = linalg.jit(_solve, static_argnames=_STATIC, is_hasty=True)
+_merging = linalg.jit(_solve_merged, static_argnames=_STATIC)
