@@ -61,6 +61,7 @@ class Program:
     units: Units
     is_valid: jax.Array
     used: tuple[jax.Array | None, ...]
+    Q: jax.Array | None = None
 
     @property
     def degree(self) -> Any:
