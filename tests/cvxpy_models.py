@@ -1,4 +1,4 @@
-"""CVXPY models of many shapes, each with a unique solution and unique multipliers."""
+"""CVXPY models of many shapes."""
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +16,10 @@ def symmetric(n, seed=0):
 def hermitian(n, seed=0):
     G = gaussian(n, n, seed=seed) + 1j * gaussian(n, n, seed=seed + 100)
     return G + G.conj().T
+
+
+def unitary(n, seed=0):
+    return np.linalg.eigh(hermitian(n, seed + 7))[1]
 
 
 def psd_variable(n=6):
@@ -90,3 +94,31 @@ def box():
 def only_equations():
     x = cp.Variable(2)
     return cp.Problem(cp.Minimize(x[0]), [gaussian(2, 2) @ x == 1])
+
+
+def sparse_random(seed):
+    """Short equations of every sort, some repeated, with parameters in the costs, the rows and the bounds."""
+    rng = np.random.default_rng(seed)
+    X, u = cp.Variable((3, 3), symmetric=True), cp.Variable(8)
+    w, point = cp.hstack([u, cp.vec(X, order="C")]), np.r_[rng.uniform(-1, 1, 8), np.eye(3).ravel()]
+
+    def maybe_parameter(value):
+        return cp.Parameter(np.shape(value), value=value) if rng.random() < 0.4 else value
+
+    def row():
+        at = rng.choice(17, rng.integers(1, 4), replace=False)
+        a = rng.choice([-1, 1, 2, 0.3], len(at))
+        return maybe_parameter(a) @ w[at], a @ point[at]
+
+    constraints = [X >> 0, cp.trace(X) <= 5, u >= -2, u <= maybe_parameter(np.full(8, 2.0))]
+    constraints.append(cp.norm(u[:4] - maybe_parameter(point[:4])) <= 1)
+    for _ in range(rng.integers(1, 9)):
+        left, right = row()
+        constraints += [left == maybe_parameter(right)] + [-left == -right] * (rng.random() < 0.2)
+    constraints += [left <= maybe_parameter(right + 0.3) for left, right in (row() for _ in range(3))]
+    cost = maybe_parameter(rng.normal(size=17)) @ w
+    if seed % 3:
+        cost += cp.Parameter(nonneg=True, value=0.5) * cp.sum_squares(u[2:6])
+        cost += cp.sum_squares(X - maybe_parameter(rng.normal(size=(3, 3))))
+        cost += cp.sum_squares(maybe_parameter(rng.normal(size=(2, 17))) @ w - 1)
+    return cp.Problem(cp.Minimize(cost), constraints)

@@ -5,7 +5,11 @@ try:
 except ImportError as error:
     raise ImportError("fwjax.cvxpy needs CVXPY: install fwjax with its extra, as fwjax[cvxpy].") from error
 
-from fwjax.cvxpy._layer import Layer, LayerResult
+from fwjax.cvxpy import _solver
+from fwjax.cvxpy._layer import Layer
+from fwjax.cvxpy._solution_map import LayerResult
 from fwjax.cvxpy._solver import Solver
+
+_solver.register()
 
 __all__ = ["Layer", "LayerResult", "Solver"]

@@ -1,21 +1,24 @@
-"""Rewrites CVXPY's cones as stacks of real or Hermitian psd blocks."""
+"""Sorts CVXPY's cones into stacks, and finds the Hermitian blocks among them."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
+import functools
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from fwjax._data.layout import Group
+from fwjax.cvxpy._pending import Exponential, Power, SecondOrder
+from fwjax.cvxpy._terms import ROUNDING, Terms
 
 # An arrow block is cut into pieces this wide, or wider if there would be more pieces than _MAX_PIECES.
 _ARROW_WIDTH = 8
 _MAX_PIECES = 512
 
 
+@functools.lru_cache(maxsize=64)
 def coordinates(size: int, is_complex: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`(i, j, w)`: Re(conj(w) M[i, j]) are the orthonormal coordinates of a symmetric or Hermitian M.
 
@@ -29,13 +32,26 @@ def coordinates(size: int, is_complex: bool) -> tuple[np.ndarray, np.ndarray, np
     return np.r_[i, i[off]], np.r_[j, j[off]], np.r_[w, 1j * w[off]]
 
 
-class Lowering(NamedTuple):
-    """New rows as combinations of CVXPY's rows and, after those, of new variables.
+def dimension(group: Group) -> int:
+    """The number of coordinates of a stack."""
+    return group.count * len(coordinates(group.size, group.is_complex)[0])
 
-    The equations come first in `matrix`, then the coordinates of each block of each of `groups`.
+
+def height(dims: Any) -> int:
+    """The number of CVXPY's rows."""
+    psd = sum(n * (n + 1) // 2 for n in dims.psd)
+    return dims.zero + dims.nonneg + sum(dims.soc) + psd + 3 * (dims.exp + len(dims.p3d))
+
+
+class Lowering(NamedTuple):
+    """New rows as combinations of CVXPY's rows and, after those, of `added` new variables.
+
+    The equations come first in `matrix`, then the `inequalities`, then the coordinates of `groups`.
     """
 
-    matrix: Any
+    matrix: Terms
+    added: int
+    inequalities: int
     groups: tuple[Group, ...]
 
 
@@ -47,55 +63,82 @@ class _Blocks(NamedTuple):
     terms: list[tuple[Any, Any, Any]]
 
 
-def lower(dims: Any, rows: Any, kept: np.ndarray, is_primal: bool) -> Lowering:
-    """Lower the cones `dims`, for the primal form or for the LMI form.
+def lower(dims: Any, A: Terms, arrow_width: int | None) -> Lowering:
+    """Lower CVXPY's cones `dims`, whose rows are `A`.
 
-    Args:
-        dims: CVXPY's cone dimensions.
-        rows: a sparse matrix of the coefficients in each of CVXPY's rows. The last row is the constant 1.
-        kept: the non-negative rows that count, numbered among all rows.
-        is_primal: whether zeros inside a block are dear, each being a constraint of the primal form.
+    With an `arrow_width`, second-order cones become psd blocks that each hold about so many of their entries.
     """
-    blocks = [_Blocks(1, False, [(0, kept[:, None], 1.0)])] if len(kept) else []
-    soc, psd = np.array(dims.soc, int), np.array(dims.psd, int)
-    starts = dims.zero + dims.nonneg + np.cumsum(np.r_[0, soc, psd * (psd + 1) // 2])[:-1]
-    sources = rows.shape[0]
-    for length in np.unique(soc):
-        arrows, sources = _arrows(starts[: len(soc)][soc == length], int(length), sources, is_primal)
-        blocks += arrows
-    for size in np.unique(psd):
-        blocks += _psd_blocks(starts[len(soc) :][psd == size], int(size), rows)
-    # A solver needs a cone, so a model without one gets 1 >= 0.
-    blocks = blocks or [_Blocks(1, False, [(0, np.array([[rows.shape[0] - 1]]), 1.0)])]
+    soc, psd, total = np.array(dims.soc, int), np.array(dims.psd, int), height(dims)
+    lengths = np.concatenate([[dims.zero + dims.nonneg], soc, psd * (psd + 1) // 2, [3 * dims.exp]])
+    starts, sources = np.cumsum(lengths), total
+    blocks = [_Blocks(1, False, [(0, dims.zero + np.arange(dims.nonneg)[:, None], 1.0)])]
+    vectors: list[tuple[Any, np.ndarray]] = []
+    for length in sorted(set(dims.soc)):
+        t = starts[: len(soc)][soc == length, None]
+        if length <= 2:
+            signs = [0.0] if length == 1 else [1.0, -1.0]
+            blocks += [_Blocks(1, False, [(0, t, 1.0), (0, t + length - 1, sign)]) for sign in signs]
+        elif arrow_width:
+            arrows, sources = _arrows(t, length, sources, arrow_width)
+            blocks += arrows
+        else:
+            vectors.append((SecondOrder(length), (t + np.arange(length)).ravel()))
+    for size in sorted(set(dims.psd)):
+        blocks += _psd_blocks(starts[len(soc) : -2][psd == size], size, A, total)
+    if dims.exp:
+        vectors.append((Exponential(), np.arange(starts[-2], starts[-1])))
+    if dims.p3d:
+        vectors.append((Power(tuple(map(float, np.ravel(dims.p3d)))), np.arange(starts[-1], total)))
 
-    parts, counts = [scipy.sparse.eye_array(dims.zero, sources)], defaultdict[tuple[int, bool], int](int)
+    parts, counts, at = (
+        [Terms.constant(np.arange(dims.zero), np.arange(dims.zero))],
+        Counter[Any](),
+        dims.zero,
+    )
     for size, is_complex, terms in sorted(blocks, key=lambda like: like[:2]):
-        count, dimension = len(terms[0][1]), len(coordinates(size, is_complex)[0])
-        first = dimension * np.arange(count)[:, None]
-        target, source, weight = (
-            np.concatenate([table.ravel() for table in tables])
-            for tables in zip(*(np.broadcast_arrays(first + c, s, w) for c, s, w in terms), strict=True)
-        )
-        parts.append(scipy.sparse.coo_array((weight, (target, source)), (count * dimension, sources)))
+        count, each = len(terms[0][1]), len(coordinates(size, is_complex)[0])
+        first = at + each * np.arange(count)[:, None]
+        parts += [Terms.constant(*map(np.ravel, np.broadcast_arrays(first + c, s, w))) for c, s, w in terms]
         counts[size, is_complex] += count
-    matrix = scipy.sparse.vstack(parts, format="csr")
-    matrix.eliminate_zeros()
-    return Lowering(matrix, tuple(Group(count, *key) for key, count in counts.items()))
+        at += count * each
+    scalars, *groups = (Group(count, *key) for key, count in counts.items())
+    for cone, rows in vectors:
+        parts.append(Terms.constant(at + np.arange(len(rows)), rows))
+        groups.append(Group(len(rows), 1, False, cone))
+        at += len(rows)
+    matrix = Terms.join(*parts)
+    return Lowering(matrix.where(matrix.value != 0), sources - total, scalars.count, tuple(groups))
 
 
-def _arrows(starts: np.ndarray, length: int, sources: int, is_primal: bool) -> tuple[list[_Blocks], int]:
-    """Blocks for the second-order cones at `starts`, and the number of sources with their new variables.
+def onto_duals(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray]:
+    """`(target, weight)`: moving coordinate e, times weight[e], to target[e] maps each cone onto its dual."""
+    total = sum(map(dimension, groups))
+    target, weight, start = np.arange(total), np.ones(total), 0
+    for group in groups:
+        own = slice(start, start := start + dimension(group))
+        if isinstance(group.cone, Exponential):
+            target[own] += np.tile([1, -1, 0], group.count // 3)
+            weight[own] = np.tile([-1, -1, 1 / np.e], group.count // 3)
+        elif isinstance(group.cone, Power):
+            alpha = np.asarray(group.cone.alpha)
+            weight[own][0::3], weight[own][1::3] = alpha, 1 - alpha
+    return target, weight
+
+
+def arrow_width(is_primal: bool) -> int:
+    """In the primal form, each zero inside a block would be a constraint."""
+    return 1 if is_primal else _ARROW_WIDTH
+
+
+def _arrows(t: np.ndarray, length: int, sources: int, width: int) -> tuple[list[_Blocks], int]:
+    """Blocks for the second-order cones at rows `t`, and the number of sources with their new variables.
 
     |(a, x)| <= t holds if and only if the arrow [[t - a, x'], [x, (t + a) I]] is psd. This undoes the
     rotation by which CVXPY writes a sum of squares, which would lose digits. A long arrow is cut into short
     ones, each with a piece of x, whose corners add up to t - a.
     """
-    t = starts[:, None]
-    if length <= 2:
-        signs = [0.0] if length == 1 else [1.0, -1.0]
-        return [_Blocks(1, False, [(0, t, 1.0), (0, t + length - 1, sign)]) for sign in signs], sources
     tail = length - 2
-    width = 1 if is_primal else min(tail, max(_ARROW_WIDTH, -(-tail // _MAX_PIECES)))
+    width = min(tail, max(width, -(-tail // _MAX_PIECES))) if width > 1 else 1
     pieces = -(-tail // width)
     i, j, _ = coordinates(width + 1, False)
     edge, diagonal = np.arange(1, width + 1), np.flatnonzero(i == j)[1:]
@@ -113,7 +156,7 @@ def _arrows(starts: np.ndarray, length: int, sources: int, is_primal: bool) -> t
     return blocks, sources + corners.size
 
 
-def _psd_blocks(starts: np.ndarray, size: int, rows: Any) -> Iterator[_Blocks]:
+def _psd_blocks(starts: np.ndarray, size: int, A: Terms, rows: int) -> Iterator[_Blocks]:
     """The psd cones at `starts`. One of the form [[R, -J], [J, R]] becomes the Hermitian R + iJ."""
     i, j, _ = coordinates(size, False)
     first, n = starts[:, None], size // 2
@@ -121,16 +164,16 @@ def _psd_blocks(starts: np.ndarray, size: int, rows: Any) -> Iterator[_Blocks]:
     if size % 2 == 0 and n > 1:
         at = np.zeros((size, size), int)
         at[i, j] = np.arange(len(i))
-        p, q = np.triu_indices(n)
+        p, q, _ = coordinates(n, False)
         R, R_again, J, minus_J = at[p, q], at[n + p, n + q], at[q, n + p], at[p, n + q]
-
-        def largest(left: np.ndarray, sign: int, right: np.ndarray) -> np.ndarray:
-            combined = rows[(first + left).ravel()] + sign * rows[(first + right).ravel()]
-            return abs(combined).sum(axis=1).reshape(len(starts), -1).max(axis=1)
-
-        imaginary = largest(J, -1, minus_J)
-        mismatch = np.maximum(largest(R, -1, R_again), largest(J, 1, minus_J))
-        is_hermitian = mismatch < 8 * np.finfo(float).eps * imaginary  # CVXPY rounds the copies differently
+        own = A.where((A.row >= starts[0]) & (A.row < starts[-1] + len(i)))
+        prints, sizes = own.fingerprints(rows), own.sizes(rows)
+        mismatch = np.maximum(
+            abs(prints[:, first + R] - prints[:, first + R_again]),
+            abs(prints[:, first + J] + prints[:, first + minus_J]),
+        )
+        # CVXPY rounds the copies differently.
+        is_hermitian = mismatch.max(axis=(0, 2)) < 2 * ROUNDING * sizes[first + J].max(axis=1)
         if is_hermitian.any():
             real, off, chosen = np.arange(len(p)), p != q, first[is_hermitian]
             imag = len(p) + np.arange(off.sum())

@@ -11,41 +11,60 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from cvxpy.reductions import Dgp2Dcp
 
 from fwjax.cvxpy._linear import Linear
+from fwjax.cvxpy._program import parameter_vector
 from fwjax.cvxpy._solver import Answer
 
 
-def parameter_map(parameters: Sequence[Any], program: Any, chain: Any) -> Linear:
-    """The map to CVXPY's parameter vector from a 1 and then each parameter's entries, row by row.
+def logarithms(parameters: Sequence[Any], chain: Any) -> list[int]:
+    """The positions of the parameters whose logarithms a geometric program is linear in."""
+    logs = {key for step in chain.reductions if isinstance(step, Dgp2Dcp) for key in step.param_id_map}
+    return [position for position, parameter in enumerate(parameters) if parameter.id in logs]
 
-    A complex parameter's imaginary parts follow its real parts.
+
+def parameter_map(parameters: Sequence[Any], program: Any, chain: Any) -> Linear:
+    """The map to a 1 and CVXPY's parameter vector, from a 1 and each parameter's entries, row by row.
+
+    A complex parameter's imaginary parts follow its real parts, and the `logarithms` come last.
     """
-    numbered, count = {}, 1
-    for parameter in parameters:
+    count = 1
+
+    def number(parameter: Any) -> np.ndarray:
+        nonlocal count
         entries = count + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
-        is_complex = parameter.is_complex()
-        numbered[parameter.id] = entries + 1j * (entries + parameter.size) if is_complex else entries
-        count += parameter.size * (1 + is_complex)
-    for reduction in chain.reductions:
-        numbered = reduction.param_forward(numbered)
-    source = np.zeros(program.total_param_size + 1, int)
-    for parameter in program.parameters:
-        start = program.param_id_to_col[parameter.id]
-        source[start : start + parameter.size] = np.ravel(numbered[parameter.id], order="F")
+        count += parameter.size * (1 + parameter.is_complex())
+        return entries + 1j * (entries + parameter.size) if parameter.is_complex() else entries
+
+    numbered = {parameter.id: number(parameter) for parameter in parameters}
+    for step in chain.reductions:
+        if isinstance(step, Dgp2Dcp):
+            logged = [parameters[position] for position in logarithms(parameters, chain)]
+            numbered |= {step.param_id_map[parameter.id][0]: number(parameter) for parameter in logged}
+        else:
+            numbered = step.param_forward(numbered)
+    source = parameter_vector(program, lambda parameter: numbered[parameter.id]).astype(int)
+    source[0] = 0
     return Linear(source.shape, np.arange(len(source)), source, 1.0)
 
 
 def output_maps(outputs: Sequence[Any], problem: Any, program: Any, chain: Any, inverse: Any) -> list[Linear]:
-    """For each variable or dual variable, the map to it from CVXPY's variables and then its multipliers."""
+    """For each variable or dual variable, the map to it from CVXPY's variables and then its multipliers.
+
+    In a geometric program, it gives a variable's logarithm.
+    """
     width, height = program.x.size, program.constr_size
     owners = {dual.id: constraint for constraint in problem.constraints for dual in constraint.dual_variables}
     wanted = [owners[output.id] for output in outputs if output.id in owners]
 
     def probe(vector: np.ndarray) -> dict[int, Any]:
         values = program.split_solution(vector[:width])
-        for reduction in reversed(chain.reductions):
-            values = reduction.var_forward(values)
+        for step in reversed(chain.reductions):
+            if isinstance(step, Dgp2Dcp):
+                values |= {old: values[new] for old, (new,) in step.var_id_map.items() if new in values}
+            else:
+                values = step.var_forward(values)
         if wanted:
             answer = Answer("optimal", 0.0, np.zeros(width), vector[width:], {})
             duals = chain.invert(answer, inverse).dual_vars

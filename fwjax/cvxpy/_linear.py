@@ -2,39 +2,64 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from fwjax._linalg.gather import constant
+from fwjax._linalg.gather import assemble, constant, take
+
+
+def namespace(array: Any) -> Any:
+    """NumPy's arrays stay in NumPy, where nothing needs compiling."""
+    return np if isinstance(array, np.ndarray) else jnp
 
 
 class Linear:
-    """The map from v to the array of `shape` whose flat entry target[e] sums weight[e] * v[source[e]].
+    """The map from a real v to the array of `shape` whose flat entry target[e] sums weight[e] * v[source[e]].
 
-    NumPy's vectors stay in NumPy, where nothing needs compiling. The precision follows the vector.
+    With `parameter`, weight[e] is multiplied by theta[parameter[e]]. The precision follows v.
     """
 
-    def __init__(self, shape: tuple[int, ...], target: Any, source: Any, weight: Any) -> None:
-        self.shape, size = shape, int(np.prod(shape))
-        weight = np.broadcast_to(weight, np.shape(source))
-        width = int(np.max(source, initial=-1)) + 1
-        self.matrix = scipy.sparse.csr_array((weight, (target, source)), shape=(size, width))
-        self.matrix.eliminate_zeros()
+    def __init__(
+        self, shape: tuple[int, ...], target: Any, source: Any, weight: Any, parameter: Any = None
+    ) -> None:
+        self.shape, self.target, self.source = shape, target, source
+        self.weight = np.full(len(source), weight) if np.ndim(weight) == 0 else weight
+        self.parameter = parameter if parameter is not None and parameter.any() else None
 
-    def __call__(self, vector: Any) -> Any:
-        matrix = self.matrix
+    def __call__(self, vector: Any, theta: Any = None) -> Any:
+        size, factors = math.prod(self.shape), [(vector, self.source)]
+        if self.parameter is not None:
+            factors.append((theta, self.parameter))
         if isinstance(vector, np.ndarray):
-            return (matrix @ vector[: matrix.shape[1]]).reshape(self.shape)
-        dtype = jnp.result_type(vector, 1j) if matrix.dtype.kind == "c" else vector.dtype
-        if matrix.nnz == 0:
+            terms = math.prod((factor[index] for factor, index in factors), start=self.weight)
+            total = np.bincount(self.target, terms.real, size).astype(float, copy=False)
+            if terms.dtype.kind == "c":
+                total = total + 1j * np.bincount(self.target, terms.imag, size)
+            return total.reshape(self.shape)
+        dtype = self._dtype(vector)
+        if not len(self.source):
             return jnp.zeros(self.shape, dtype)
-        terms = constant(matrix.data.astype(dtype)) * vector[constant(matrix.indices)]
-        counts = np.diff(matrix.indptr)
-        if (counts != 1).any():
-            target = constant(np.repeat(np.arange(len(counts), dtype=np.int32), counts))
-            terms = jax.ops.segment_sum(terms, target, len(counts), indices_are_sorted=True)
-        return terms.reshape(self.shape)
+        terms = math.prod(take(factor, constant(index.astype(np.int32))) for factor, index in factors)
+        terms = constant(self.weight.astype(dtype)) * terms
+        return assemble(terms, self.target, size).reshape(self.shape)
+
+    def _dtype(self, vector: Any) -> Any:
+        return np.result_type(vector.dtype, np.complex64) if self.weight.dtype.kind == "c" else vector.dtype
+
+
+class Affine(Linear):
+    """A `Linear` map of a vector that starts with a 1. A constant result is shared by a whole batch."""
+
+    def __call__(self, vector: Any, theta: Any = None) -> Any:
+        if isinstance(vector, np.ndarray) or self.source.any() or self.parameter is not None:
+            return super().__call__(vector, theta)
+        return constant(super().__call__(np.ones(1)).astype(self._dtype(vector)))
+
+
+def with_one(vector: Any) -> Any:
+    """A 1, and then `vector`."""
+    xp = namespace(vector)
+    return xp.concatenate([xp.ones(1, vector.dtype), vector])

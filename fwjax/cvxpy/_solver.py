@@ -3,41 +3,52 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import cvxpy.settings as keys
 import jax
 import numpy as np
-from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
+from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
-from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers import defines, utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from fwjax._data.problem import Problem
+from fwjax._data.quality import default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._methods.base import Method
 from fwjax._solve import solve
-from fwjax.cvxpy import _forms, _options
+from fwjax.cvxpy import _options, _program
+from fwjax.cvxpy._forms import LmiForm, PrimalForm
+from fwjax.cvxpy._program import Origin, Source
+from fwjax.cvxpy._stacks import shifted
+from fwjax.cvxpy._translation import Translation, takes_every_cone
 
 _STATUS = {
     Status.OPTIMAL: keys.OPTIMAL,
     Status.ALMOST_OPTIMAL: keys.OPTIMAL_INACCURATE,
     Status.MAX_STEPS: keys.USER_LIMIT,
 }
+_SYMMETRIC = frozenset([Zero, NonNeg, SOC, SvecPSD])
+_ORIGIN = "fwjax_origin"
+# The solver's objective may be this much larger than the model's before its relative gap is distrusted.
+_MAX_INFLATION = 10
 
 
 @dataclass
 class _Memory:
     """What a CVXPY problem keeps from one solve for the next."""
 
+    solver: Solver
     program: Any
-    kept: np.ndarray
-    form: _forms.Form
+    translation: Translation
     start: Solution | None = None
 
 
@@ -52,7 +63,7 @@ class Answer(NamedTuple):
 
 
 class Solver(ConicSolver):
-    """Solves CVXPY's LPs, QPs, SOCPs and real or Hermitian SDPs: `problem.solve(solver=Solver())`.
+    """Solves CVXPY's continuous models: `problem.solve(solver=Solver())`, or by name, `solver="FWJAX"`.
 
     `problem.solve` also takes `tol`, `max_steps`, `smoothing`, `history` and `verbose`, as `fwjax.solve`
     does. The work is done in float64, whatever JAX's setting. `problem.solver_stats.extra_stats` holds the
@@ -66,7 +77,8 @@ class Solver(ConicSolver):
             to. It pays after small changes of the parameters.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]
+    EXP_CONE_ORDER = (0, 1, 2)
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
 
@@ -75,7 +87,7 @@ class Solver(ConicSolver):
     ) -> None:
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be PrimalDual() or FactorWidth(k), but is {method!r}.")
-        if form not in (None, _forms.PrimalForm.name, _forms.LmiForm.name):
+        if form not in (None, PrimalForm.name, LmiForm.name):
             raise ValueError(f'form must be "primal", "lmi" or None, but is {form!r}.')
         super().__init__()
         self._method, self._form, self._warm_start = method, form, warm_start
@@ -107,32 +119,52 @@ class Solver(ConicSolver):
             "}"
         )
 
+    def supports_quad_obj(self) -> bool:
+        return takes_every_cone(self._method)
+
     def can_solve(self, problem_form: Any) -> bool:
         """True, or an error that names the cones in the way, which CVXPY's own would not."""
-        supported = frozenset(self.SUPPORTED_CONSTRAINTS)
-        if others := expand_cones(set(problem_form.cones(quad_obj=False)), supported)[0] - supported:
-            raise SolverError(
-                f"The model needs {' and '.join(sorted(cone.__name__ for cone in others))}, but fwjax has "
-                "only linear, second-order and semidefinite cones. Exponential cones come from atoms such "
-                "as exp, log, log_det and entr, and power cones from approx=False."
-            )
+        _program.note_complex_equations(problem_form._problem)
+        if not takes_every_cone(self._method):
+            needed = expand_cones(set(problem_form.cones(quad_obj=False)), _SYMMETRIC)[0]
+            if others := needed - _SYMMETRIC:
+                raise SolverError(
+                    f"The model needs {' and '.join(sorted(cone.__name__ for cone in others))}, but "
+                    f"{type(self._method).__name__} has only linear, second-order and semidefinite cones: "
+                    "use the default method. Exponential cones come from atoms such as exp, log, log_det and "
+                    "entr, and power cones from approx=False."
+                )
         return bool(super().can_solve(problem_form))
+
+    def apply(self, problem: Any) -> tuple[Any, Any]:
+        data, inverse_data = super().apply(problem)
+        data[_ORIGIN] = Origin.of(data)
+        return data, inverse_data
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Answer:
-        options = _options.read({k: v for k, v in solver_opts.items() if k != "use_quad_obj"})
+        options = _options.read({k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"})
         begun = time.perf_counter()
-        memory = self._recall(data, {} if solver_cache is None else solver_cache)
-        form, theta = memory.form, _parameter_vector(memory.program)
-        problem = form.problem(theta)
+        memory, theta = self._recall(data, {} if solver_cache is None else solver_cache)
+        translation, form = memory.translation, memory.translation.form
+        if not translation.is_valid(theta):
+            raise _failure(Status.INVALID_DATA, form.name)
+        theta = translation.parameters(theta)
+        problem = translation.problem(theta)
         built = time.perf_counter()
 
-        with jax.enable_x64(True):
-            start = memory.start if warm_start else None
-            solution = jax.device_get(solve(problem, self._method, start=start, verbose=verbose, **options))
-            if start is not None and int(solution.status) not in (Status.OPTIMAL, Status.MAX_STEPS):
-                solution = jax.device_get(solve(problem, self._method, verbose=verbose, **options))
+        def run(problem: Problem, start: Solution | None = None) -> Solution:
+            with jax.enable_x64(True):
+                return jax.device_get(solve(problem, self._method, start=start, verbose=verbose, **options))
+
+        start = memory.start if warm_start else None
+        solution = run(problem, start)
+        if start is not None and int(solution.status) not in (Status.OPTIMAL, Status.MAX_STEPS):
+            solution = run(problem)
+        if isinstance(form, LmiForm) and solution.status == Status.OPTIMAL and "smoothing" not in options:
+            value = _value(data, translation.variables(solution, theta))
+            solution = _refined(problem, solution, value, options.get("tol"), run)
         statistics = {
             keys.SETUP_TIME: built - begun,
             keys.SOLVE_TIME: time.perf_counter() - built,
@@ -144,19 +176,22 @@ class Solver(ConicSolver):
         memory.start = solution if self._warm_start and status in _STATUS else None
         verdict = (_STATUS | {form.infeasible: keys.INFEASIBLE, form.unbounded: keys.UNBOUNDED}).get(status)
         if verdict is None:
-            raise SolverError(f"fwjax ended with {status.name} on the {form.name} form. {status.advice}")
-        x = form.variables(solution, theta)
-        return Answer(verdict, float(data[keys.C] @ x), x, form.multipliers(solution), statistics)
+            raise _failure(status, form.name)
+        x = translation.variables(solution, theta)
+        multipliers = translation.multipliers(solution, theta, x if status in _STATUS else None)
+        return Answer(verdict, _value(data, x), x, multipliers, statistics)
 
-    def _recall(self, data: Any, cache: dict[str, Any]) -> _Memory:
-        """The translation from the last solve if it still holds, or a new one."""
-        program, dims = data[keys.PARAM_PROB], data[self.DIMS]
-        # A bound at infinity is no constraint.
-        kept = dims.zero + np.flatnonzero(data[keys.B][dims.zero : dims.zero + dims.nonneg] != np.inf)
-        memory = cache.get(self.name())
-        if memory is None or memory.program is not program or not np.array_equal(memory.kept, kept):
-            memory = cache[self.name()] = _Memory(program, kept, _forms.translate(program, self._form, kept))
-        return memory
+    def _recall(self, data: Any, cache: dict[str, Any]) -> tuple[_Memory, np.ndarray]:
+        """A translation of the data, and its parameters. That of the last solve is used if it still holds."""
+        origin = data.get(_ORIGIN)
+        if origin is None or not origin.explains(data):
+            source = Source.of_data(data, np.zeros((2, 0), int) if origin is None else origin.partners)
+            return _Memory(self, None, Translation(source, self._method, self._form)), np.ones(1)
+        program, memory = data[keys.PARAM_PROB], cache.get(self.name())
+        if memory is None or memory.program is not program or memory.solver != self:
+            translation = Translation(Source.of_program(program, origin.partners), self._method, self._form)
+            memory = cache[self.name()] = _Memory(self, program, translation)
+        return memory, origin.theta
 
     def invert(self, solution: Answer, inverse_data: Any) -> Any:
         duals = self._by_constraint(solution.multipliers, inverse_data)
@@ -172,9 +207,41 @@ class Solver(ConicSolver):
         return dict(utilities.get_dual_values(multipliers, utilities.extract_dual_value, constraints))
 
 
-def _parameter_vector(program: Any) -> np.ndarray:
-    theta = np.ones(program.total_param_size + 1)
-    for parameter in program.parameters:
-        start = program.param_id_to_col[parameter.id]
-        theta[start : start + parameter.size] = np.ravel(parameter.value, order="F")
-    return theta
+def register() -> None:
+    """Make the solver known by its name. CVXPY's defaults come from other lists, which stay as they are."""
+    solver = Solver()
+    defines.SOLVER_MAP_CONIC[solver.name()] = solver
+
+
+def _value(data: Any, x: np.ndarray) -> float:
+    return float(data[keys.C] @ x + (x @ (data[keys.P] @ x) / 2 if keys.P in data else 0))
+
+
+def _failure(status: Status, form: str) -> SolverError:
+    return SolverError(f"fwjax ended with {status.name} on the {form} form. {status.advice}")
+
+
+def _refined(
+    problem: Problem, solution: Solution, value: float, tol: Any, run: Callable[[Problem], Solution]
+) -> Solution:
+    """Solve again from a new origin if the gap is small only beside a constant that `value` lacks.
+
+    Such a constant is |b|^2 in |Ax - b|^2. Measured from the first answer, the objective has none.
+    """
+    tol = default_tolerance(problem.b.dtype) if tol is None else tol
+    size = 1 + 2 * abs(value)
+    if 1 + 2 * abs(solution.objective) <= _MAX_INFLATION * size:
+        return solution
+    second = run(shifted(problem, solution.y))
+    steps = solution.steps + second.steps
+    if second.status != Status.OPTIMAL:
+        is_met = abs(solution.objective - solution.dual_objective) <= _MAX_INFLATION * tol * size
+        return solution.replace(
+            steps=steps, status=solution.status if is_met else np.int32(Status.ALMOST_OPTIMAL)
+        )
+    return second.replace(
+        y=solution.y + second.y,
+        objective=solution.dual_objective + second.objective,
+        dual_objective=solution.dual_objective + second.dual_objective,
+        steps=steps,
+    )

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from fwjax._data.layout import Group, Layout, concatenate
-from fwjax._data.problem import Problem, from_stacks
+from fwjax._data.layout import Group, Layout, Slot, concatenate
+from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.sparse import Pattern, Sparse
 from fwjax.cvxpy._cones import coordinates
-from fwjax.cvxpy._linear import Linear
-from fwjax.cvxpy._model import Terms
+from fwjax.cvxpy._linear import Affine
+from fwjax.cvxpy._terms import Terms
 
 # A stack of constraints is stored densely if it has at most so many entries, or this share is in use.
 _SMALL = 4096
@@ -29,12 +30,14 @@ class Assembly:
     def __init__(
         self, groups: Sequence[Group], m: int, p: int, C: Terms, A: Terms, c: Terms, F: Terms
     ) -> None:
-        blocks = [
-            (size, g.is_complex)
-            for g in groups
-            for size in ([-g.count] if g.size == 1 else [g.size] * g.count)
+        slots = [
+            slot
+            for k, g in enumerate(groups)
+            for slot in (
+                [Slot(k, 0, g.count, True)] if g.size == 1 else [Slot(k, i, 1, False) for i in range(g.count)]
+            )
         ]
-        self.layout = Layout.of([size for size, _ in blocks], [is_complex for _, is_complex in blocks])
+        self.layout = Layout(tuple(groups), tuple(slots), True)
         self.C = [
             _dense((g.count, g.size, g.size), index[1:], terms) for g, index, terms in _by_stack(groups, C)
         ]
@@ -43,12 +46,12 @@ class Assembly:
         ]
         self.free = (_dense((p,), [c.column], c), _dense((m, p), [F.row, F.column], F)) if p else None
 
-    def __call__(self, theta: Any, b: Any) -> Problem:
+    def __call__(self, theta: Any, b: Any, quadratic: Any = None) -> Problem:
         A = [
             values(theta) if pattern is None else Sparse(values(theta), pattern) for values, pattern in self.A
         ]
         free = self.free and (self.free[0](theta), self.free[1](theta))
-        return from_stacks(self.layout, [C(theta) for C in self.C], A, b, free)
+        return from_stacks(self.layout, [C(theta) for C in self.C], A, b, free, quadratic)
 
 
 def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
@@ -58,6 +61,23 @@ def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
         i, j, w = coordinates(group.size, group.is_complex)
         parts.append((w.conj().astype(stack.dtype) * stack[:, i, j]).real.ravel())
     return concatenate(parts)
+
+
+def shifted(problem: Problem, y: np.ndarray) -> Problem:
+    """A problem of NumPy's arrays, with its multipliers measured from `y`."""
+    data = stacked(problem)
+
+    def adjoint(A: Any) -> np.ndarray:
+        if not isinstance(A, Sparse):
+            return np.tensordot(y, A, 1)
+        total = np.zeros(A.shape[1:], A.values.dtype)
+        np.add.at(total, tuple(A.pattern.index[1:]), A.values * y[A.pattern.row])
+        return total
+
+    C = [C - adjoint(A) for C, A in zip(data.C, data.A, strict=True)]
+    b = data.b if data.quadratic is None else data.b - data.quadratic @ y
+    free = data.free and (data.free[0] - y @ data.free[1], data.free[1])
+    return from_stacks(data.layout, C, data.A, b, free, data.quadratic)
 
 
 def _by_stack(groups: Sequence[Group], terms: Terms) -> Iterator[tuple[Group, list[np.ndarray], Terms]]:
@@ -71,16 +91,18 @@ def _by_stack(groups: Sequence[Group], terms: Terms) -> Iterator[tuple[Group, li
         start += group.count * len(w)
 
 
-def _dense(shape: tuple[int, ...], index: Sequence[np.ndarray], terms: Terms) -> Linear:
-    return Linear(shape, _flat(index, shape), terms.parameter, terms.value)
+def _dense(shape: tuple[int, ...], index: Sequence[np.ndarray], terms: Terms) -> Affine:
+    return Affine(shape, _flat(index, shape), terms.parameter, terms.value)
 
 
-def _stored(shape: Any, index: Sequence[np.ndarray], terms: Terms) -> tuple[Linear, Pattern | None]:
+def _stored(shape: Any, index: Sequence[np.ndarray], terms: Terms) -> tuple[Affine, Pattern | None]:
+    if math.prod(shape) <= _SMALL:
+        return _dense(shape, index, terms), None
     positions, entry = np.unique(_flat(index, shape), return_inverse=True)
-    if np.prod(shape) <= max(_SMALL, len(positions) / _FULL):
+    if len(positions) >= _FULL * math.prod(shape):
         return _dense(shape, index, terms), None
     pattern = Pattern(shape, *np.unravel_index(positions, shape))
-    return Linear((len(pattern),), entry, terms.parameter, terms.value), pattern
+    return Affine((len(pattern),), entry, terms.parameter, terms.value), pattern
 
 
 def _flat(index: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:

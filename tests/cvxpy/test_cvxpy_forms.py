@@ -2,41 +2,19 @@
 
 import cvxpy as cp
 import cvxpy_models as models
+import cvxpy_peer
 import numpy as np
 import pytest
+from cvxpy_peer import TIGHT, order_of
 
-import fwjax
-from fwjax._data.layout import Stacked
 from fwjax._data.problem import stacked
 from fwjax._data.sparse import Sparse
-from fwjax.cvxpy import Solver, _solver
-
-TIGHT = {"solver": cp.SCS, "eps": 1e-10}
-
-
-def solve_by_scs(problem, *_, **__):
-    y, cones = cp.Variable(len(problem.b)), []
-    for C, A in zip(problem.C, problem.A, strict=True):
-        A = np.asarray(A.todense() if hasattr(A, "todense") else A)
-        S = C - cp.reshape(y @ A.reshape(len(A), -1), C.shape, order="C")
-        cones.append(S >= 0 if C.ndim == 1 else (S + S.H) / 2 >> 0)
-    equations = [problem.free[1].T @ y == problem.free[0]] if problem.free else []
-    value = cp.Problem(cp.Maximize(problem.b @ y), cones + equations).solve(**TIGHT)
-    X, S = (
-        Stacked(stacked(problem).layout.stack(blocks), stacked(problem).layout)
-        for blocks in ([c.dual_value for c in cones], [c.args[-1].value for c in cones])
-    )
-    free = equations[0].dual_value if equations else np.zeros(0)
-    figures = {"gap": 0, "primal_residual": 0, "dual_residual": 0, "status": 0, "steps": 0}
-    return fwjax.Solution(X=X, S=S, y=y.value, free=free, objective=value, dual_objective=value, **figures)
+from fwjax.cvxpy import Solver
 
 
 @pytest.fixture
 def translated(monkeypatch):
-    """The problems that reach the solver."""
-    seen = []
-    monkeypatch.setattr(_solver, "solve", lambda p, *_, **__: seen.append(p) or solve_by_scs(p))
-    return seen
+    return cvxpy_peer.stand_in(monkeypatch)
 
 
 def values(problem):
@@ -55,8 +33,8 @@ CHOICES = [
     (models.mixed, "primal", None),
     (models.least_squares, "lmi", 8),
     (models.cones_of_every_length, "lmi", None),
-    (models.box, "primal", 6),
-    (models.only_equations, "lmi", 4),
+    (models.box, "lmi", 4),
+    (models.only_equations, "lmi", 0),
 ]
 
 
@@ -64,13 +42,14 @@ CHOICES = [
 def test_both_forms_give_the_answer_and_the_smaller_is_chosen(translated, build, choice, order):
     reference = build()
     reference.solve(**TIGHT)
+    orders = []
     for form in ("primal", "lmi", None):
         problem = build()
         np.testing.assert_allclose(problem.solve(solver=Solver(form=form)), reference.value, atol=1e-6)
         np.testing.assert_allclose(problem.solution.opt_val, reference.value, atol=1e-6)
         for ours, theirs in zip(values(problem), values(reference), strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-6)
-    orders = [len(p.b) + (len(p.free[0]) if p.free else 0) for p in translated]
+        orders.append(order_of(translated[-1]))
     assert problem.solver_stats.extra_stats["form"] == choice
     assert orders[2] == min(orders) and order in (None, orders[2])
 

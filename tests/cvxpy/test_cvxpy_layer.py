@@ -125,7 +125,7 @@ def test_solver_args_and_float32():
     for mu, options in [(1.0, None), (0.1, {"smoothing": 0.1})]:
         (weights,) = layer(returns, solver_args=options)
         assert weights.dtype == np.float32
-        assert np.ptp(returns + mu / weights) < 1e-3  # the barrier problem's optimality condition
+        assert np.ptp(returns + mu / np.asarray(weights)) < 1e-3  # the barrier problem's optimality condition
 
 
 def test_the_layer_has_no_host_callback():

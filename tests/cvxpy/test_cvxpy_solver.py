@@ -80,6 +80,36 @@ def test_verdicts_in_either_form(form):
         problem.solve(solver=Solver(form=form))
 
 
+def test_by_name_and_not_by_default():
+    problem = models.psd_variable()
+    assert "FWJAX" in cp.installed_solvers()
+    value = problem.solve(solver="FWJAX")
+    assert problem.solver_stats.solver_name == "FWJAX"
+    np.testing.assert_allclose(problem.solve(), value, rtol=1e-4)
+    assert problem.solver_stats.solver_name == "SCS"
+
+
+def test_solve_via_data_solves_the_data_that_it_is_given():
+    X, t = cp.Variable((3, 3), PSD=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.trace(np.diag([1, 2, 4]) @ X)), [cp.trace(X) == t])
+
+    def value(data, chain, inverse):
+        problem.unpack_results(chain.solve_via_data(problem, data), chain, inverse)
+        return problem.solution.opt_val
+
+    taken = []
+    for t.value in (1, 2, 3):
+        taken.append(problem.get_problem_data("FWJAX"))
+    np.testing.assert_allclose([value(*each) for each in taken], [1, 2, 3], rtol=1e-7)
+    taken[0][0]["b"][0] *= 5
+    taken[1][0]["c"] = 3 * taken[1][0]["c"]
+    taken[2][0]["A"].data[taken[2][0]["A"].indices == 0] *= 6
+    np.testing.assert_allclose([value(*each) for each in taken], [5, 6, 0.5], rtol=1e-7)
+    taken[0][0]["b"] = np.ones(2)
+    with pytest.raises(ValueError, match="b of length 2"):
+        value(*taken[0])
+
+
 def test_bad_options_are_named():
     with pytest.raises(TypeError, match="no solver option 'tolerance'"):
         models.box().solve(solver=Solver(), tolerance=1e-3)
