@@ -92,9 +92,27 @@ def test_the_decrements_vanish_on_the_central_path():
         theory.newton_decrements(problem, (-np.eye(3), np.ones(2)))
 
 
-def test_the_step_bound():
-    correctors = math.ceil(2688 * 3 * (4 * math.log(2) + 1 / 154))
-    assert theory.step_bound(4, 2, sigma=0.5, epsilon=4 / math.e) == pytest.approx(correctors * 20, abs=1)
+def test_the_step_bound_grows_as_the_theorem_s_order_says():
+    """O(C(n-1, k-1) n^1.5 log(1 / (1 - sigma)) log(n / (epsilon eta)))."""
+
+    def bound(n, k=2, sigma=0.5, digits=10):
+        return theory.step_bound(n, k, sigma=sigma, epsilon=n / 10**digits)
+
+    assert bound(4001) / bound(1001) == pytest.approx(4**2.5, rel=2e-3)
+    assert bound(1000, k=3) / bound(1000) == pytest.approx(998 / 2)
+    assert bound(1000, sigma=0.875) / bound(1000) == pytest.approx(3, rel=1e-4)
+    assert bound(1000, digits=5) / bound(1000) == pytest.approx(1 / 2)
+    assert theory.step_bound(10, epsilon=1e-3, eta=1e-2) == pytest.approx(theory.step_bound(10, epsilon=1e-5))
+    assert theory.step_bound(10, epsilon=20) == 0  # the start's gap is 10
     assert theory.step_bound(2000, 1000) > 10**600
     with pytest.raises(ValueError, match="sigma"):
         theory.step_bound(4, 2, sigma=1.0)
+
+
+def test_the_step_bound_covers_the_correctors_that_the_lemmas_allow():
+    """From I, a predictor can leave (1 - sigma) I, and a corrector need gain only 1 / 2688 on the blocks."""
+    cone, sigma = FactorWidthCone(6, 3), 0.8
+    rise = barrier((1 - sigma) * cone.center()) - barrier(cone.center())
+    short_steps = 10 * math.sqrt(6)  # Renegar's count, to cut the gap by a factor e
+    allowed = theory.step_bound(6, 3, sigma=sigma, epsilon=6 / math.e) / short_steps
+    assert 2688 * rise < allowed < 1.001 * 2688 * rise

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from fwjax._linalg.blocks import log_det
+from fwjax._linalg.promotion import standard_promotion
 
 
+@standard_promotion
 def barrier(Y: Any) -> jax.Array:
     """-sum_J log det Y_J, or +inf unless every block is positive definite.
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from fwjax._linalg import memory
 from fwjax._linalg.gather import constant
+from fwjax._linalg.promotion import standard_promotion
 
 # A Newton step on the blocks holds about this many arrays of their size at once.
 _COPIES = 12
@@ -74,7 +75,7 @@ class Counts:
     def same_group(self) -> jax.Array:
         """(n, n): whether two indices lie in one group."""
         label = jnp.arange(self.n) // self.group
-        return label[:, None] == label
+        return label[:, None] == label[None]
 
     def require_memory(self, copies: int = 1) -> None:
         """Refuse `copies` such cones if their blocks cannot fit in this machine's memory."""
@@ -131,22 +132,26 @@ class FactorWidthCone:
         indices.flags.writeable = False
         return indices
 
+    @standard_promotion
     def center(self, dtype: Any = float) -> jax.Array:
         """Y_0: the same multiple of the identity in every block, with psi(Y_0) = I."""
         counts = self._counts
         block = jnp.eye(counts.size, dtype=dtype) / counts.c
         return jnp.broadcast_to(block, (counts.blocks, *block.shape))
 
+    @standard_promotion
     def psi(self, Y: Any) -> jax.Array:
         """The (n, n) sum of the blocks Y, each in its own rows and columns."""
         counts = self._counts
         Y = _shaped("Y", Y, (counts.blocks, counts.size, counts.size))
         return scatter(Y, constant(self.indices), self.n)
 
+    @standard_promotion
     def restrict(self, S: Any) -> jax.Array:
         """The principal submatrices of S, one for each block: the adjoint of `psi`."""
         return gather(_shaped("S", S, (self.n, self.n)), constant(self.indices))
 
+    @standard_promotion
     def psi_dagger(self, X: Any) -> jax.Array:
         """Share each entry of X equally among its blocks, so that psi(psi_dagger(X)) = X.
 

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from fwjax import FactorWidth, FactorWidthCone, Problem, Status, StepKind, barrier, theory
 from fwjax._cones.factor_width import Counts
+from fwjax._linalg import standard_promotion
 from fwjax._methods.factor_width.blocks import on_blocks
 from fwjax._methods.factor_width.corrector import centre
 from fwjax._methods.factor_width.iterate import Iterate
@@ -50,6 +51,7 @@ def autodiff_newton(cone, data, Y):
 
 
 @functools.partial(jax.jit, static_argnames=("counts", "corrects"))
+@standard_promotion
 def tuned(problem, X, counts, corrects):
     """The Newton step at Y_0 as blocks, its decrement, and if wanted the corrector's result."""
     program, _ = scale(problem)
