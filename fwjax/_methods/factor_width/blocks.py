@@ -86,9 +86,9 @@ class Blocks:
         slope, curvature = self._weighted_sum(map(derivatives, Y, V))
         return slope, curvature
 
-    def to_boundary(self, V: Stacks) -> jax.Array:
-        """s*: the largest s that keeps every block of Y_0 + s V psd."""
-        shift = jnp.stack([least_shift(v) for v in V]).max()
+    def to_boundary(self, D: Stacks) -> jax.Array:
+        """s*: the largest s that keeps every block of Y_0 + s psi_dagger(D) psd."""
+        shift = jnp.stack([least_shift(z) for z in self.restrict(self.unweighted(D))]).max()
         return 1 / (lax.pmax(shift, _AXIS) if self.is_shared else shift)
 
     def _weighted_sum(self, terms: Any) -> jax.Array:

@@ -12,12 +12,11 @@ from fwjax._data.program import Program
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import Newton
-
-_RADIUS = 0.9
+from fwjax._methods.factor_width.thresholds import DUAL_RADIUS
 
 
 def certify(
-    program: Program, iterate: Iterate, whole: Newton, is_first: jax.Array
+    program: Program, iterate: Iterate, whole: Newton, is_first: bool = False
 ) -> tuple[Iterate, jax.Array]:
     """The iterate with the better dual point, and whether the whole cone's system offered a feasible one.
 
@@ -26,23 +25,23 @@ def certify(
     With `is_first` the iterate has no dual point to keep.
     """
     point, R, _ = iterate
-    room = jnp.sqrt(_RADIUS**2 - whole.distance**2)
-    reach = jnp.where(whole.is_level, _RADIUS - whole.distance, whole.slope + room)
+    room = jnp.sqrt(DUAL_RADIUS**2 - whole.distance**2)
+    reach = jnp.where(whole.is_level, DUAL_RADIUS - whole.distance, whole.slope + room)
     change = whole.cost_y - jnp.where(reach > 0, whole.cost_norm / reach, 0) * whole.centring_y
-    priced = program.A.adjoint(point.y + change)
-    slack = stacks.add(program.C, priced, -1)
-    S, are_definite = zip(*map(_within_rounding, slack, program.C, priced), strict=True)
+    Ay = program.A.adjoint(point.y + change)
+    slack = stacks.add(program.C, Ay, -1)
+    S, are_definite = zip(*map(_within_rounding, slack, program.C, Ay), strict=True)
     is_feasible = (reach > 0) & jnp.stack(are_definite).all()
-    # Pricing the constraints out of the objective leaves a cost of the gap's size, so nothing cancels later.
+    # As a cost the slack is equivalent to C, and of the gap's size, so nothing cancels later.
     certified = Iterate(point._replace(y=point.y + change, S=S), R, stacks.rescale(R, slack))
     is_better = is_first | is_feasible & (linalg.inner(program.b, change) >= 0)
     return linalg.select(is_better, certified, iterate), is_feasible
 
 
-def _within_rounding(S: jax.Array, C: jax.Array, priced: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _within_rounding(S: jax.Array, C: jax.Array, Ay: jax.Array) -> tuple[jax.Array, jax.Array]:
     """S, shifted by its rounding error if that alone makes it definite; and whether it is definite."""
     n, real = S.shape[-1], jnp.finfo(S.dtype)
-    size = jnp.maximum(jnp.abs(C), jnp.abs(priced)).max((-2, -1), keepdims=True)
+    size = jnp.maximum(jnp.abs(C), jnp.abs(Ay)).max((-2, -1), keepdims=True)
     shift = (2 + math.sqrt(n)) * real.eps * jnp.maximum(size, real.eps)
     both = jnp.stack([S, S + shift * jnp.eye(n, dtype=S.dtype)])
     is_definite = linalg.is_definite(linalg.factor(both))

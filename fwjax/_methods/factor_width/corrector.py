@@ -4,94 +4,79 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Program
 from fwjax._methods.factor_width import line_search, stacks
 from fwjax._methods.factor_width.blocks import Blocks
 from fwjax._methods.factor_width.newton import Newton
-
-CENTRED = 1 / 14  # the paper's bound on the Newton decrement of f^FW(k)
-_MAX_NEWTON_STEPS, _MAX_PRODUCTS = 30, 30
-_RELAXATION = 0.8
-_FORCING = 0.3  # the relative residual at which a Newton system counts as solved
+from fwjax._methods.factor_width.thresholds import CENTRED, FORCING, MAX_NEWTON_STEPS, MAX_PRODUCTS
+from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 
 
-def corrector_step(program: Program, R: Stacks, newton: Newton, blocks: Blocks) -> Stacks:
-    """psi(Y) - I for the last iterate Y."""
-    Y = centre(program, R, newton, blocks)
-    return blocks.psi(stacks.add(Y, stacks.identity(Y), -1))
+class NewtonStep(NamedTuple):
+    """A step V on the blocks, with its squared local norm.
+
+    S holds the blocks of a combination of the rescaled data, and `residual` is g + H V + S.
+    """
+
+    V: Stacks
+    S: Stacks
+    residual: Stacks
+    squared_norm: jax.Array
 
 
 def centre(program: Program, R: Stacks, newton: Newton, blocks: Blocks) -> Stacks:
-    """Blocks Y whose Newton decrement is at most 1/14, by line searches along Newton steps from Y_0.
-
-    Beside Y goes S, the blocks of a combination of the rescaled data: the multipliers' estimate of -g(Y).
-    """
+    """Blocks Y whose Newton decrement is at most 1/14, by line searches along Newton steps from Y_0."""
     on_level = functools.partial(newton.project_on_level, program, R)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        Y, V, S, decrement, count, _ = carry
-        t = line_search.minimise(lambda t: blocks.along(Y, V, t), jnp.ones_like(decrement), decrement)
-        Y = stacks.add(Y, V, t)
+    def advance(carry: tuple[Stacks, NewtonStep, Any]) -> tuple[Stacks, NewtonStep, Any]:
+        Y, step, number = carry
+        decrement = jnp.sqrt(step.squared_norm)
+        t = line_search.minimise(lambda t: blocks.along(Y, step.V, t), jnp.ones_like(decrement), decrement)
+        Y = stacks.add(Y, step.V, t)
         g = blocks.gradient(Y)
-        residual = blocks.without_padding(stacks.add(g, S))
+        residual = blocks.without_padding(stacks.add(g, step.S))
         # Any multipliers bound the decrement from above, and H(Y)^-1 = H(-g(Y)) needs no solve.
         bound = blocks.inner(residual, blocks.hessian(stacks.scale(-1, g), residual))
-        is_far = (bound > CENTRED**2) & (t > 0) & (count < _MAX_NEWTON_STEPS)
-        V, S, decrement = _newton_step(on_level, blocks, Y, S, residual, is_far)
-        return Y, V, S, decrement, count + 1, decrement > 0
+        is_far = (bound > CENTRED**2) & (t > 0) & (number < MAX_NEWTON_STEPS)
+        nothing = NewtonStep(stacks.zeros(Y), step.S, residual, jnp.zeros_like(t))
+        return Y, _newton_step(on_level, blocks, Y, nothing, is_far), number + 1
 
     V = blocks.restrict(newton.G)
     Y = stacks.identity(V)
-    first = (Y, V, stacks.add(Y, V, -1), jnp.sqrt(blocks.inner(V, V)), jnp.int32(1), jnp.asarray(True))
-    return linalg.while_loop(lambda carry: carry[-1], advance, first)[0]
+    first = (Y, NewtonStep(V, stacks.add(Y, V, -1), stacks.zeros(V), blocks.inner(V, V)), jnp.int32(1))
+    return linalg.while_loop(lambda carry: carry[1].squared_norm > 0, advance, first)[0]
 
 
 def _newton_step(
-    on_level: Callable[[Stacks], Stacks],
-    blocks: Blocks,
-    Y: Stacks,
-    S: Stacks,
-    residual: Stacks,
-    is_wanted: jax.Array,
-) -> tuple[Stacks, Stacks, jax.Array]:
-    """The Newton step at Y, its multipliers and its local norm; a zero step unless `is_wanted`.
+    on_level: Callable[[Stacks], Stacks], blocks: Blocks, Y: Stacks, zero: NewtonStep, is_wanted: jax.Array
+) -> NewtonStep:
+    """The Newton step at Y, by conjugate gradients on Hessian-vector products from the step `zero`.
 
-    Conjugate gradients on Hessian-vector products, projected by the system at Y_0: so the data stays sparse,
-    nothing more is factored, and the step is feasible however early they stop.
+    The system at Y_0 projects them: so the data stays sparse, nothing more is factored, and the step is
+    feasible however early they stop.
     """
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        V, S, residual, search, previous, first, gain, count, _ = carry
-        mean = blocks.unweighted(blocks.psi(residual))
-        priced = blocks.restrict(stacks.add(mean, on_level(mean), -1))
-        residual, S = stacks.add(residual, priced, -1), stacks.add(S, priced, -1)
-        energy = blocks.inner(residual, residual)
-        first = jnp.where(count == 0, energy, first)
-        search = stacks.add(stacks.scale(energy / previous, search), residual, -1)
+    def project(carry: tuple[NewtonStep, jax.Array], number: jax.Array) -> Any:
+        step, first = carry
+        mean = blocks.unweighted(blocks.psi(step.residual))
+        normal = blocks.restrict(stacks.add(mean, on_level(mean), -1))
+        step = step._replace(S=stacks.add(step.S, normal, -1), residual=stacks.add(step.residual, normal, -1))
+        energy = blocks.inner(step.residual, step.residual)
+        return (step, jnp.where(number == 0, energy, first)), Preconditioned(step.residual, energy)
+
+    def advance(carry: tuple[NewtonStep, jax.Array], search: Stacks, energy: jax.Array, number: Any) -> Any:
+        step, first = carry
         product = blocks.hessian(Y, search)
-        step = jnp.where(energy > 0, energy / blocks.inner(search, product), 0)
-        V, residual = stacks.add(V, search, step), stacks.add(residual, product, step)
-        goes_on = (blocks.inner(residual, residual) > _FORCING**2 * first) & (count < _MAX_PRODUCTS)
-        return V, S, residual, search, energy, first, gain + step * energy, count + 1, goes_on
+        t = jnp.where(energy > 0, energy / blocks.inner(search, product), 0)
+        V, residual = stacks.add(step.V, search, -t), stacks.add(step.residual, product, -t)
+        goes_on = (blocks.inner(residual, residual) > FORCING**2 * first) & (number < MAX_PRODUCTS)
+        return (NewtonStep(V, step.S, residual, step.squared_norm + t * energy), first), goes_on
 
-    nothing, one = stacks.zeros(Y), jnp.ones((), Y[0].real.dtype)
-    start = (nothing, S, residual, nothing, one, one, 0 * one, jnp.int32(0), is_wanted)
-    V, S, *_, gain, _, _ = linalg.while_loop(lambda carry: carry[-1], improve, start)
-    return V, S, jnp.sqrt(gain)
-
-
-def long_corrector_step(direction: Stacks, cones: tuple[Counts, ...]) -> Stacks:
-    """psi of the same Newton step, followed towards the minimum of the whole cone's barrier.
-
-    To that barrier it is like a gradient step, and exact searches zigzag: stopping short halves their number.
-    """
-    N = line_search.along_whole_cone(direction)
-    return N if all(cone.is_whole for cone in cones) else stacks.scale(_RELAXATION, N)
+    return conjugate_gradients(project, advance, (zero, zero.squared_norm), Y, is_wanted)[0]

@@ -49,7 +49,7 @@ def _optimum(program: Program, R: Stacks, cost: Stacks, blocks: Blocks) -> Stack
         return tuple(weight * v for weight, v in zip(weights, blocks.restrict(V), strict=True))
 
     C = restrict(cost)
-    # A price on the padding keeps it from growing without bound.
+    # A cost on the padding keeps it from growing without bound.
     C = stacks.add(
         C, stacks.add(stacks.identity(C), blocks.without_padding(stacks.identity(C)), -1), min(weights)
     )

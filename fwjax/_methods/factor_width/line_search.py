@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,15 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._linalg.basic import total
 from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.thresholds import LINE_ACCURACY, LONGEST_STEP, MAX_TRIALS, SHORT_STEP
 
-_MAX_TRIALS, _ACCURACY = 30, 0.1
-_LONGEST = 4
-_SHORT = 0.5  # a Newton step of this local norm stays inside and descends
+
+class _Bracket(NamedTuple):
+    low: jax.Array
+    high: jax.Array
+    trial: jax.Array
+    number: Any
+    goes_on: jax.Array
 
 
 def minimise(
@@ -29,20 +34,20 @@ def minimise(
         decrement: |slope| / sqrt(curvature) at 0. The search ends at a tenth of it, and of 1.
         trusted: up to this decrement, `first` is taken untried.
     """
-    goal = jnp.square(_ACCURACY * jnp.minimum(decrement, 1))
+    goal = jnp.square(LINE_ACCURACY * jnp.minimum(decrement, 1))
 
-    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        low, high, t, count, _ = carry
+    def narrow(old: _Bracket) -> _Bracket:
+        t = old.trial
         slope, curvature = derivatives(t)
         is_found = slope**2 <= goal * curvature
-        low, high = jnp.where(is_found | (slope < 0), t, low), jnp.where(slope < 0, high, t)
+        low, high = jnp.where(is_found | (slope < 0), t, old.low), jnp.where(slope < 0, old.high, t)
         newton = t - slope / curvature
         t = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        return low, high, t, count + 1, ~is_found & (count < _MAX_TRIALS) & jnp.isfinite(t)
+        return _Bracket(low, high, t, old.number + 1, ~is_found & (old.number < MAX_TRIALS) & jnp.isfinite(t))
 
     low = jnp.where((decrement > 0) & (decrement <= trusted), first, 0)
-    start = (low, jnp.full_like(first, jnp.inf), first, jnp.int32(0), decrement > trusted)
-    return linalg.while_loop(lambda carry: carry[-1], trial, start)[0]
+    start = _Bracket(low, jnp.full_like(first, jnp.inf), first, jnp.int32(0), decrement > trusted)
+    return linalg.while_loop(lambda bracket: bracket.goes_on, narrow, start).low
 
 
 def along_whole_cone(N: Stacks, is_newton: bool = False) -> Stacks:
@@ -56,6 +61,5 @@ def along_whole_cone(N: Stacks, is_newton: bool = False) -> Stacks:
     # A Newton step has tr N = |N|^2, but the trace of one that is mere rounding would blow it up.
     size = linalg.inner(N, N)
     gain = size if is_newton else total(jnp.trace(n, axis1=-2, axis2=-1).real.sum() for n in N)
-    t = minimise(derivatives, gain / size, gain / jnp.sqrt(size), _SHORT)
-    # An unbounded feasible set has no minimum, and at a huge X rounding would hide that it is feasible.
-    return stacks.scale(jnp.minimum(t, _LONGEST) if is_newton else t, N)
+    t = minimise(derivatives, gain / size, gain / jnp.sqrt(size), SHORT_STEP)
+    return stacks.scale(jnp.minimum(t, LONGEST_STEP) if is_newton else t, N)

@@ -21,9 +21,20 @@ from fwjax._data.program import Program
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.schur import schur
+from fwjax._methods.factor_width.thresholds import MAX_REFINEMENTS
+from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 from fwjax._systems.normal import Normal
 
-_MAX_PASSES = 60
+
+class _Projection(NamedTuple):
+    """A projection under way. Below the squared norm `floor`, V counts as zero."""
+
+    V: Stacks
+    y: jax.Array
+    u: jax.Array
+    residual: jax.Array
+    floor: jax.Array
+    is_last: jax.Array
 
 
 class Metric(NamedTuple):
@@ -46,9 +57,9 @@ class Metric(NamedTuple):
         return linalg.inner(U, self.psi(V))
 
     def project(
-        self, program: Program, R: Stacks, V: Stacks, prices: Any = 0, target: Any = 0, is_wanted: Any = True
+        self, program: Program, R: Stacks, V: Stacks, c: Any = 0, target: Any = 0, is_wanted: Any = True
     ) -> tuple[Stacks, jax.Array]:
-        """V - R' A*(y) R and y, such that F'y = `prices` and the step's image is `target` modulo F.
+        """V - R' A*(y) R and y, such that F'y = `c` and the step's image is `target` modulo F.
 
         The factored matrix squares the condition number, and near the optimum it may have no correct digit.
         So it only preconditions conjugate gradients, whose operator has the accuracy of R itself.
@@ -58,29 +69,30 @@ class Metric(NamedTuple):
             return V, y
         accuracy = float(jnp.finfo(y.dtype).eps) ** 0.8  # of the squared norms below
 
-        def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            V, y, u, search, previous, floor, count, is_last, _ = carry
-            miss = program.image(stacks.expand(R, self.psi(V)), u) - target
-            miss = jnp.where(self.independent, miss, 0)
-            dy, du = self.normal.solve(miss, prices - linalg.matvec(program.F.T, y))
-            miss = miss - self.independent * linalg.matvec(program.F, du) if len(u) else miss
-            energy = linalg.inner(miss, dy)
-            search = dy + jnp.where((count > 1) & ~is_last & (previous > 0), energy / previous, 0) * search
+        def precondition(old: _Projection, number: jax.Array) -> tuple[_Projection, Preconditioned]:
+            residual = self.independent * (program.image(stacks.expand(R, self.psi(old.V)), old.u) - target)
+            dy, du = self.normal.solve(residual, c - linalg.matvec(program.F.T, old.y))
+            residual = residual - self.independent * linalg.matvec(program.F, du) if len(u) else residual
+            new = old._replace(u=old.u - du, residual=residual)
+            return new, Preconditioned(dy, linalg.inner(residual, dy), (number <= 1) | old.is_last)
+
+        def advance(old: _Projection, search: jax.Array, _: jax.Array, number: jax.Array) -> Any:
             change = stacks.rescale(R, program.A.adjoint(search))
             size = self.inner(change, change)
-            # The first pass is a plain solve, to meet F'y = prices. So is the last, since long conjugate
+            # The first pass is a plain solve, to meet F'y = c. So is the last, since long conjugate
             # steps leave errors in the well-conditioned directions, which weigh most in the residual.
-            is_plain = (count == 0) | is_last
-            step = jnp.where(is_plain, 1, jnp.where(size > 0, linalg.inner(miss, search) / size, 0))
-            V, floor = stacks.add(V, change, -step), jnp.maximum(floor, 1e-8 * step**2 * size)
+            step = jnp.where(size > 0, linalg.inner(old.residual, search) / size, 0)
+            step = jnp.where((number == 0) | old.is_last, 1, step)
+            V, floor = stacks.add(old.V, change, -step), jnp.maximum(old.floor, 1e-8 * step**2 * size)
             is_rough = (step * self.loss) ** 2 * size > accuracy * jnp.maximum(self.inner(V, V), floor)
-            is_rough &= count < _MAX_PASSES
-            goes_on = ~is_last & (is_rough | (count > 1) | (jnp.abs(step - 1) > 0.1))
-            return V, y + step * search, u - du, search, energy, floor, count + 1, ~is_rough, goes_on
+            is_rough &= number < MAX_REFINEMENTS
+            goes_on = ~old.is_last & (is_rough | (number > 1) | (jnp.abs(step - 1) > 0.1))
+            return old._replace(V=V, y=old.y + step * search, floor=floor, is_last=~is_rough), goes_on
 
         floor = jnp.any(target != 0).astype(y.dtype)  # mending a residual matters only next to I
-        first = (V, y, u, y, floor, floor, jnp.int32(0), jnp.asarray(False), jnp.asarray(is_wanted))
-        return linalg.while_loop(lambda carry: carry[-1], improve, first)[:2]
+        first = _Projection(V, y, u, y, floor, jnp.asarray(False))
+        last = conjugate_gradients(precondition, advance, first, y, is_wanted)
+        return last.V, last.y
 
 
 class Newton(NamedTuple):
@@ -134,13 +146,13 @@ def newton_system(
     )
 
     residual = program.b - program.image(point.X, point.u)
-    unpriced = program.c - linalg.matvec(program.F.T, point.y)
+    free_residual = program.c - linalg.matvec(program.F.T, point.y)
 
     def side(_: None, index: jax.Array) -> tuple[None, tuple[Stacks, jax.Array]]:
         is_cost, is_drift = index == 1, index == 2
         V = linalg.select(is_cost, cost, stacks.scale(index == 0, program.identity()))
-        prices, target = jnp.where(is_cost, unpriced, 0), jnp.where(is_drift, residual, 0)
-        return None, metric.project(program, R, V, prices, target, ~is_drift | has_drifted)
+        c, target = jnp.where(is_cost, free_residual, 0), jnp.where(is_drift, residual, 0)
+        return None, metric.project(program, R, V, c, target, ~is_drift | has_drifted)
 
     V, y = jax.lax.scan(side, None, jnp.arange(3))[1]
     centring, ascent, drift = (tuple(v[index] for v in V) for index in range(3))

@@ -8,139 +8,128 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
 from fwjax._data.quality import Quality, default_tolerance, relative_gap
 from fwjax._data.settings import Settings
 from fwjax._data.status import History, Status, StepKind
 from fwjax._methods.driver import RUNNING
-from fwjax._methods.factor_width.control import blank, when
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.schur import independent_rows
-from fwjax._methods.factor_width.start import Search, start_errors, start_tolerance
+from fwjax._methods.factor_width.start import Start, is_strictly_feasible
+from fwjax._methods.factor_width.thresholds import MAX_FAILURES, NEARER, ROUNDING
 
-_MAX_SETBACKS = 3
 
+class Measurement(NamedTuple):
+    """What the Newton systems say of an iterate.
 
-class Step(NamedTuple):
-    """What a pass did. `share` is the part of the residual that it removed."""
+    Attributes:
+        newton: the last system solved, which before a predictor is the whole cone's.
+        direction: psi of the factor-width Newton step.
+        decrement: Delta_FW, or for long steps Delta_SDP.
+        ratio: Delta_SDP over the factor-width system's distance, when both were last known.
+    """
 
-    kind: jax.Array
-    decrement: jax.Array
-    stretch: jax.Array
     newton: Newton
-    share: jax.Array
-    is_certified: jax.Array
+    direction: Stacks
+    decrement: jax.Array
+    ratio: jax.Array
 
 
 class State(NamedTuple):
-    """The state of `FactorWidth`. While `steps` is 0, `search` is still looking for a start.
+    """The state of `FactorWidth`.
 
     Attributes:
         independent: which constraints the Newton systems hold.
         streak: how many steps in a row were of the last step's kind.
         least: the least decrement since the objective last fell, reached `idle` correctors ago.
-        setbacks: how often in a row centring has ended without a feasible dual point or a smaller gap.
-        stretch: that of the last `Survey`.
+        failures: how often in a row centring has ended without a feasible dual point or a smaller gap.
+        ratio: that of the last `Measurement`.
     """
 
     independent: jax.Array
-    search: Search
     iterate: Iterate
     quality: Quality
     streak: jax.Array
     least: jax.Array
     idle: jax.Array
-    setbacks: jax.Array
-    stretch: jax.Array
+    failures: jax.Array
+    ratio: jax.Array
     status: jax.Array
     steps: jax.Array
     record: History
 
     @property
     def point(self) -> Point:
-        return linalg.select(self.search.has_failed, self.search.embedding.point, self.iterate.point)
+        return self.iterate.point
 
     @property
     def has_drifted(self) -> jax.Array:
-        """Whether the residual is more than the rounding error of measuring it."""
-        return self.quality.errors[0] > 64 * jnp.finfo(self.least.dtype).eps
+        return self.quality.errors[0] > ROUNDING * jnp.finfo(self.least.dtype).eps
 
     @classmethod
-    def first(cls, program: Program, settings: Settings, start: Point | None, is_valid: Any) -> State:
-        """An X that the user gave alone comes without S."""
-        point, warm, is_valid = program.unit_point(), None, is_valid & program.is_valid
-        if start is not None and start.S:
-            point = warm = start
-        elif start is not None:
-            is_definite, residual = start_errors(program, start.X)
-            is_valid &= is_definite & (residual <= start_tolerance(residual.dtype))
-            point = start._replace(S=point.S)
-        zero, nothing = jnp.int32(0), jnp.zeros((), program.b.dtype)
+    def first(
+        cls, program: Program, settings: Settings, start: Start, given: Point | None, is_valid: Any
+    ) -> State:
+        """The state after step 1. An X that the user has `given` alone comes without S."""
+        is_valid &= program.is_valid & settings.are_valid()
+        if given is not None and not given.S:
+            is_valid &= is_strictly_feasible(program, given.X)
+        independent, zero = independent_rows(program), jnp.int32(0)
+        iterate, quality, decrement, status = start(program, settings, independent, given, is_valid)
+        status = jnp.where(
+            (status == RUNNING) & _is_solved(program, settings, quality), Status.OPTIMAL, status
+        )
         return cls(
-            independent=independent_rows(program),
-            search=Search.begin(program, settings, warm),
-            iterate=Iterate(point, point.X, point.X),  # the first proposal completes it
-            quality=blank(lambda: Quality.of(program, point)),
-            streak=zero,
-            least=nothing,
+            independent=independent,
+            iterate=iterate,
+            quality=quality,
+            streak=zero + 1,
+            least=jnp.full_like(decrement, jnp.inf),
             idle=zero,
-            setbacks=zero,
-            stretch=nothing + 1,
-            status=jnp.where(is_valid, RUNNING, Status.INVALID_DATA).astype(jnp.int32),
-            steps=zero,
-            record=History(nothing, nothing, nothing, jnp.int32(StepKind.NONE)),
+            failures=zero,
+            ratio=jnp.ones_like(decrement),
+            status=jnp.where(is_valid, status, Status.INVALID_DATA).astype(jnp.int32),
+            steps=is_valid.astype(jnp.int32),
+            record=_record(program, quality, decrement, jnp.int32(StepKind.START)),
         )
 
-    def with_proposal(self, program: Program, settings: Settings) -> State:
-        """The state at the next point to try as a start, if one is due."""
-        search, iterate = when(
-            self.search.passes == 0,
-            lambda both: both[0].propose(program, settings, both[1]),
-            (self.search, self.iterate),
+    def after(
+        self,
+        program: Program,
+        settings: Settings,
+        iterate: Iterate,
+        kind: jax.Array,
+        measured: Measurement,
+        is_certified: jax.Array,
+    ) -> State:
+        """The state after a step to `iterate`. One that rounding has ruined is undone, and ends the run."""
+        quality, old, decrement = Quality.of(program, iterate.point), self.quality, measured.decrement
+        is_usable = quality.errors.max() <= jnp.maximum(
+            default_tolerance(decrement.dtype), 10 * old.errors.max()
         )
-        return self._replace(search=search, iterate=iterate)
-
-    def after(self, program: Program, settings: Settings, iterate: Iterate, step: Step) -> State:
-        """The state after a pass to `iterate`. A step ruined by rounding is undone, and ends the run."""
-        kind, decrement, is_starting = step.kind, step.decrement, self.steps == 0
-        quality, old = Quality.of(program, iterate.point), self.quality
-        search, verdict = when(
-            is_starting,
-            lambda both: both[0].after(iterate.point.X, step.newton, step.share, quality, step.is_certified),
-            (self.search, self.status),
-        )
-        limit = jnp.maximum(default_tolerance(decrement.dtype), 10 * old.errors.max())
-        is_usable = is_starting | (quality.errors.max() <= limit)
         iterate, quality = linalg.select(is_usable, (iterate, quality), (self.iterate, old))
 
         is_corrector, is_repeated = kind == StepKind.CORRECTOR, kind == self.record.kind
-        is_nearer = decrement < 0.99 * self.least
+        is_nearer = decrement < NEARER * self.least
         has_gained = quality.complementarity < old.complementarity
-        is_setback = ~has_gained | ~step.is_certified & ~(is_repeated & (kind == StepKind.DECREASE))
-        setbacks = jnp.where(is_setback & ~is_starting, self.setbacks + 1, 0)
-        setbacks = jnp.where(is_corrector, self.setbacks, setbacks)
-        is_stuck = ~is_usable | (setbacks >= _MAX_SETBACKS)
-        status = jnp.where(is_stuck, _fallback(settings, quality), RUNNING)
-        status = jnp.where(_is_solved(program, settings, quality), Status.OPTIMAL, status)
-        has_start = search.passes < 0
-        return State(
-            independent=self.independent,
-            search=search,
+        has_failed = ~has_gained | ~is_certified & ~(is_repeated & (kind == StepKind.DECREASE))
+        failures = jnp.where(is_corrector, self.failures, jnp.where(has_failed, self.failures + 1, 0))
+        status = jnp.where(~is_usable | (failures >= MAX_FAILURES), _fallback(settings, quality), RUNNING)
+        return self._replace(
             iterate=iterate,
             quality=quality,
             streak=jnp.where(is_repeated, self.streak + 1, 1),
             least=jnp.where(is_corrector, jnp.where(is_nearer, decrement, self.least), jnp.inf),
             idle=jnp.where(is_corrector & ~is_nearer, self.idle + 1, 0),
-            setbacks=setbacks,
-            stretch=step.stretch,
-            status=jnp.where(has_start, status, verdict).astype(jnp.int32),
-            steps=self.steps + (has_start | search.has_failed),
-            record=linalg.select(
-                search.has_failed,
-                History(**(vars(search.embedding.record) | {"kind": kind})),
-                _record(program, quality, decrement, kind),
+            failures=failures,
+            ratio=measured.ratio,
+            status=jnp.where(_is_solved(program, settings, quality), Status.OPTIMAL, status).astype(
+                jnp.int32
             ),
+            steps=self.steps + 1,
+            record=_record(program, quality, decrement, kind),
         )
 
 

@@ -6,6 +6,7 @@ by Newton steps of the whole cone. If none can, its verdict stands.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
@@ -20,108 +22,117 @@ from fwjax._data.quality import Quality, default_tolerance, norm
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
 from fwjax._methods.driver import RUNNING
-from fwjax._methods.factor_width import line_search, stacks
-from fwjax._methods.factor_width.control import when
+from fwjax._methods.factor_width import line_search, stacks, thresholds
+from fwjax._methods.factor_width.certificate import certify
+from fwjax._methods.factor_width.control import blank, when
 from fwjax._methods.factor_width.iterate import Iterate, best_free
-from fwjax._methods.factor_width.newton import Newton
+from fwjax._methods.factor_width.newton import newton_system
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.scale import scale
 
-ROUGHLY_CENTRED = 0.5  # a bound on the Newton decrement of -log det
-_MAX_RESTORING, _MAX_CENTRING = 6, 40  # Newton steps in one attempt, before and after it is feasible
-_DEPTH = 100
-_MARGIN = 0.9  # how much of the way to the boundary restoring feasibility may take
-_LEAST_SHARE = 1 / 8  # of the residual, that a step must be able to remove
+# (program, settings, independent rows, the user's point, whether to search) -> the first iterate, its
+# quality, its decrement, and RUNNING or a verdict
+Start = Callable[[Program, Settings, jax.Array, Point | None, jax.Array], tuple[Iterate, Quality, Any, Any]]
 
 
-class Search(NamedTuple):
-    """The search for a start. An attempt is a run of Newton steps from one point.
+class _Attempt(NamedTuple):
+    """A run of Newton steps from one point. `has_interior` covers the earlier attempts too."""
 
-    Attributes:
-        embedding: the state of `PrimalDual`.
-        cold: after a warm start, the state to use if that shows no interior, and whether it is unused.
-        attempts: how many have begun.
-        passes: the Newton steps of the current attempt; 0 if a new one is due, -1 once it has succeeded.
-        is_feasible: whether the current attempt has reached a strictly feasible point.
-        has_interior: whether any has.
-        has_failed: whether the search has ended without a start.
-    """
-
-    embedding: Any
-    cold: Any
-    attempts: jax.Array
-    passes: jax.Array
+    iterate: Iterate
+    quality: Quality
+    decrement: jax.Array
+    steps: Any
     is_feasible: jax.Array
     has_interior: jax.Array
-    has_failed: jax.Array
+    is_found: jax.Array
+    goes_on: jax.Array
 
-    @classmethod
-    def begin(cls, program: Program, settings: Settings, warm: Point | None) -> Search:
-        engine, settings = Mehrotra(), _for_embedding(program, settings)
-        embedding, zero, no = engine.init(program, settings, None), jnp.int32(0), jnp.asarray(False)
-        if warm is None:
-            return cls(embedding, None, zero, zero, no, no, no)
-        return cls(engine.init(program, settings, warm), (embedding, ~no), zero, zero, no, no, no)
 
-    def propose(self, program: Program, settings: Settings, iterate: Iterate) -> tuple[Search, Iterate]:
-        """Begin an attempt: the first at `iterate`'s point, the others at the embedding's next iterate."""
-        settings, is_later = _for_embedding(program, settings), self.attempts > 0
-        embedding = when(is_later, lambda state: Mehrotra().step(program, settings, state), self.embedding)
-        point = linalg.select(is_later, embedding.current, iterate.point)
-        return self._replace(embedding=embedding, attempts=self.attempts + 1), Iterate.at(program, point)
+class _Search(NamedTuple):
+    """`embedding` is the state of `PrimalDual`. A warm one that shows no interior gives way to a cold one."""
 
-    def step(self, whole: Newton) -> tuple[Stacks, jax.Array]:
-        """A centring step that does not raise the objective, and the share of the drift that fits too."""
-        # Above the analytic centre's objective there is no central path, so aim at that centre.
-        N = stacks.add(whole.G, whole.ascent, jnp.minimum(whole.slope, 0))
-        N = line_search.along_whole_cone(N, is_newton=True)
-        centred = stacks.add(stacks.identity(N), N)
+    embedding: Any
+    attempt: _Attempt
+    is_warm: jax.Array
+    status: jax.Array
 
-        def is_too_long(share: jax.Array) -> jax.Array:
-            return (share >= _LEAST_SHARE) & ~stacks.are_definite(
-                stacks.add(centred, whole.drift, share / _MARGIN)
-            )
 
-        return N, linalg.while_loop(is_too_long, lambda share: share / 2, jnp.ones_like(whole.distance))
+def by_embedding(
+    program: Program, settings: Settings, independent: jax.Array, given: Point | None, is_wanted: jax.Array
+) -> tuple[Iterate, Quality, jax.Array, jax.Array]:
+    """A `Start` that tries the `given` point or the identity, and then the embedding's iterates."""
+    # A loose tolerance must not end the embedding before it has come near enough to feasibility.
+    zero, no, unit = jnp.zeros((), program.b.dtype), jnp.asarray(False), program.unit_point()
+    settings = Settings(jnp.minimum(settings.tol, default_tolerance(zero.dtype)), Mehrotra.max_steps, zero)
+    cold, is_warm = Mehrotra().init(program, settings, None), given is not None and bool(given.S)
+    first = unit if given is None else given._replace(S=given.S or unit.S)
 
-    def after(
-        self, X: Stacks, whole: Newton, share: jax.Array, quality: Quality, is_certified: jax.Array
-    ) -> tuple[Search, jax.Array]:
-        """The search after a Newton step to X, and `RUNNING` or its verdict."""
-        is_accurate = quality.errors <= default_tolerance(share.dtype)
-        is_feasible = (share == 1) & is_accurate[0]
-        is_centred = whole.distance**2 + jnp.minimum(whole.slope, 0) ** 2 <= ROUGHLY_CENTRED**2
-        patience = jnp.where(is_feasible, _MAX_CENTRING, _MAX_RESTORING)
-        goes_on = (share >= _LEAST_SHARE) & (self.passes < patience)
-        # Without an interior X can still be definite, but only by about as much as it is infeasible.
-        depth = _DEPTH * (quality.scaled_errors[0] + jnp.finfo(share.dtype).eps)
-        is_deep = stacks.are_definite(stacks.add(X, stacks.identity(X), -depth))
-        has_interior = self.has_interior | is_feasible & is_deep
-        is_found = has_interior & self.is_feasible & is_feasible & is_centred & is_certified & is_accurate[1]
+    def attempt(old: _Search) -> _Search:
+        is_later = old.attempt.steps > 0
+        embedding = when(is_later, lambda state: Mehrotra().step(program, settings, state), old.embedding)
+        iterate = Iterate.at(program, linalg.select(is_later, embedding.current, first))
+        begun = old.attempt._replace(iterate=iterate, steps=jnp.int32(0), is_feasible=no, goes_on=~no)
+        new = linalg.while_loop(lambda a: a.goes_on, lambda a: _newton_step(program, independent, a), begun)
 
-        embedding, cold = self.embedding, self.cold
         is_ray = (embedding.status == Status.PRIMAL_INFEASIBLE) | (embedding.status == Status.DUAL_INFEASIBLE)
-        is_spent = (embedding.status != RUNNING) | (embedding.steps >= Mehrotra.max_steps)
-        has_failed = ~is_found & ~goes_on & is_spent
+        has_failed = ~new.is_found & ((embedding.status != RUNNING) | (embedding.steps >= Mehrotra.max_steps))
         # With an interior but no central path (the dual has no interior), Algorithm 1 has nothing to follow.
         verdict = jnp.where(embedding.status == RUNNING, Status.STALLED, embedding.status)
-        verdict = jnp.where(is_ray | has_interior, verdict, Status.NO_INTERIOR)
-        if cold is not None:
-            restarts = has_failed & (verdict == Status.NO_INTERIOR) & cold[1]
-            embedding, cold = linalg.select(restarts, cold[0], embedding), (cold[0], cold[1] & ~restarts)
-            has_failed &= ~restarts
-        passes = jnp.where(is_found, -1, jnp.where(goes_on, self.passes + 1, 0))
-        search = Search(
-            embedding, cold, self.attempts, passes, is_feasible & goes_on, has_interior, has_failed
-        )
-        return search, jnp.where(has_failed, verdict, RUNNING).astype(jnp.int32)
+        verdict = jnp.where(is_ray | new.has_interior, verdict, Status.NO_INTERIOR)
+        restarts = has_failed & (verdict == Status.NO_INTERIOR) & old.is_warm
+        status = jnp.where(has_failed & ~restarts, verdict, RUNNING).astype(jnp.int32)
+        embedding = linalg.select(restarts, cold, embedding) if is_warm else embedding
+        return _Search(embedding, new, old.is_warm & ~restarts, status)
+
+    quality = blank(lambda: Quality.of(program, unit))
+    search = _Search(
+        Mehrotra().init(program, settings, given) if is_warm else cold,
+        _Attempt(Iterate(unit, unit.X, unit.X), quality, zero, jnp.int32(0), no, no, no, no),
+        jnp.asarray(is_warm),
+        jnp.int32(RUNNING),
+    )
+    search = linalg.while_loop(
+        lambda s: is_wanted & (s.status == RUNNING) & ~s.attempt.is_found, attempt, search
+    )
+    last = search.attempt
+    point = linalg.select(last.is_found, last.iterate.point, search.embedding.point)
+    return last.iterate._replace(point=point), Quality.of(program, point), last.decrement, search.status
 
 
-def _for_embedding(program: Program, settings: Settings) -> Settings:
-    # A loose tolerance must not end the embedding before it has come near enough to feasibility.
-    dtype = program.b.dtype
-    tol = jnp.minimum(settings.tol, default_tolerance(dtype))
-    return Settings(tol, Mehrotra.max_steps, jnp.zeros((), dtype))
+def _newton_step(program: Program, independent: jax.Array, old: _Attempt) -> _Attempt:
+    """A centring step that does not raise the objective, and removes what share of the residual fits."""
+    cones, yes = tuple(Counts(C.shape[-1], C.shape[-1]) for C in program.C), jnp.asarray(True)
+    whole = newton_system(program, old.iterate, cones, independent, yes, yes)
+    iterate, is_certified = certify(program, old.iterate, whole, is_first=True)
+    # Above the analytic centre's objective there is no central path, so aim at that centre.
+    slope = jnp.minimum(whole.slope, 0)
+    N = line_search.along_whole_cone(stacks.add(whole.G, whole.ascent, slope), is_newton=True)
+
+    def is_too_long(share: jax.Array) -> jax.Array:
+        end = stacks.add(stacks.add(stacks.identity(N), N), whole.drift, share / thresholds.MARGIN)
+        return (share >= thresholds.LEAST_SHARE) & ~stacks.are_definite(end)
+
+    share = linalg.while_loop(is_too_long, lambda share: share / 2, jnp.ones_like(slope))
+    iterate = iterate.moved(program, stacks.add(N, whole.drift, share))
+    X, quality = iterate.point.X, Quality.of(program, iterate.point)
+    is_accurate = quality.errors <= default_tolerance(share.dtype)
+    is_feasible = (share == 1) & is_accurate[0]
+    depth = thresholds.DEPTH * (quality.scaled_errors[0] + jnp.finfo(share.dtype).eps)
+    has_interior = old.has_interior | is_feasible & stacks.are_definite(
+        stacks.add(X, stacks.identity(X), -depth)
+    )
+    is_centred = whole.distance**2 + slope**2 <= thresholds.ROUGHLY_CENTRED**2
+    is_found = has_interior & old.is_feasible & is_feasible & is_centred & is_certified & is_accurate[1]
+    patience = jnp.where(is_feasible, thresholds.MAX_CENTRING, thresholds.MAX_RESTORING)
+    goes_on = ~is_found & (share >= thresholds.LEAST_SHARE) & (old.steps < patience)
+    return _Attempt(
+        iterate, quality, whole.distance, old.steps + 1, is_feasible, has_interior, is_found, goes_on
+    )
+
+
+def is_strictly_feasible(program: Program, X: Stacks) -> jax.Array:
+    is_definite, residual = start_errors(program, X)
+    return is_definite & (residual <= start_tolerance(residual.dtype))
 
 
 def start_errors(program: Program, X: Stacks) -> tuple[jax.Array, jax.Array]:

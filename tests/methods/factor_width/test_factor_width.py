@@ -135,7 +135,7 @@ def test_a_solution_as_the_start():
     cold, half = solve(problem, LONG), solve(problem, LONG, tol=1e-4)
     resumed = solve(problem, LONG, start=half)
     assert resumed.objective == pytest.approx(optimum, rel=1e-7)
-    assert resumed.steps < 0.8 * cold.steps
+    assert int(resumed.steps) < 0.8 * int(cold.steps)
     others = [problem, problem.replace(b=1.001 * problem.b), problem.replace(C=-problem.C), planted(1)[0]]
     for other in others:
         solution = solve(other, LONG, start=cold)

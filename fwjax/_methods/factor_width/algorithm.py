@@ -1,0 +1,98 @@
+"""Algorithm 1."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from fwjax import _linalg as linalg
+from fwjax._cones.factor_width import Counts
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.program import Point, Program
+from fwjax._data.settings import Settings
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
+from fwjax._methods import driver
+from fwjax._methods.algorithm import Algorithm
+from fwjax._methods.driver import Outcome
+from fwjax._methods.factor_width import decrease, stacks
+from fwjax._methods.factor_width.certificate import certify
+from fwjax._methods.factor_width.control import when
+from fwjax._methods.factor_width.progress import State
+from fwjax._methods.factor_width.start import Start, by_embedding, require_strictly_feasible
+from fwjax._methods.factor_width.steps import Steps
+from fwjax._methods.factor_width.thresholds import CENTRED, ROUGHLY_CENTRED
+from fwjax._methods.primal_dual import Mehrotra
+from fwjax._methods.result import starting_point
+from fwjax._systems.factorise import require_memory
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PredictorCorrector(Algorithm):
+    """Algorithm 1 with the `options` of a `FactorWidth`, from the point that `start` finds."""
+
+    options: Any
+    start: Start = field(default=by_embedding, metadata={"static": True})
+
+    max_steps: ClassVar[int] = 20_000
+
+    def init(self, program: Program, settings: Settings, start: Point | None) -> State:
+        is_valid = (self.options.sigma > 0) & (self.options.sigma < 1)  # a traced sigma has escaped the check
+        return State.first(program, settings, self.start, start, is_valid)
+
+    def step(self, program: Program, settings: Settings, state: State) -> State:
+        """One pass of the paper's loop. A step N stands for psi(Y) - I."""
+        steps = Steps.of(program, self.options, state)
+
+        def is_predictor(decrement: jax.Array) -> jax.Array:
+            is_centred = decrement <= (ROUGHLY_CENTRED if self.options.long_steps else CENTRED)  # 1/2, 1/14
+            return is_centred | steps.must_descend
+
+        # Rescale, so that X = R R' becomes the identity, and measure the Newton decrement there.
+        measured = steps.measure(is_predictor)
+        predicts = is_predictor(measured.decrement)
+
+        # Near the central path, a dual point bounds the gap.
+        iterate, is_certified = when(
+            predicts, lambda _: certify(program, state.iterate, measured.newton), (state.iterate, predicts)
+        )
+
+        # Algorithm 2 or Algorithm 3.
+        N = when(predicts, lambda _: steps.predictor(measured), measured.direction)
+        N = when(~predicts, lambda _: steps.corrector(measured), N)
+
+        # X <- R psi(Y) R', less the residual that rounding has left.
+        iterate = iterate.moved(program, stacks.add(N, measured.newton.drift))
+        return state.after(program, settings, iterate, steps.kind(predicts), measured, is_certified)
+
+    def prepare(self, problem: Problem, start: Any) -> Point | None:
+        require_memory(problem)
+        options = self.options
+        if options.decrease_steps or not options.long_steps:
+            for group in stacked(problem).layout.groups:
+                Counts(group.size, options.k, options.group).require_memory(group.count)
+        if options.decrease_steps:
+            decrease.require_memory(problem, options.k, options.group)
+        point = None if start is None else starting_point(problem, start)
+        if point is None or isinstance(start, Solution):
+            return point
+        require_strictly_feasible(problem, point)
+        return point._replace(S=())
+
+    def run(
+        self, program: Program, settings: Settings, start: Any, history: int | None, verbose: bool
+    ) -> Outcome:
+        outcome = super().run(program, settings, start, history, verbose)
+        if not (settings.is_centred or settings.is_smoothed):
+            return outcome
+        is_solved = (outcome.status == Status.OPTIMAL) | (outcome.status == Status.ALMOST_OPTIMAL)
+        limited = dataclasses.replace(settings, max_steps=jnp.where(is_solved, Mehrotra.max_steps, 0))
+        centred = driver.run(Mehrotra(), program, limited, outcome.point)
+        is_better = is_solved & (settings.is_smoothed | (centred.status <= outcome.status))
+        point, status = linalg.select(is_better, centred[:2], outcome[:2])
+        return outcome._replace(point=point, status=status)
