@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 
 
 def gaussian(*shape, seed=0):
@@ -122,3 +123,70 @@ def sparse_random(seed):
         cost += cp.sum_squares(X - maybe_parameter(rng.normal(size=(3, 3))))
         cost += cp.sum_squares(maybe_parameter(rng.normal(size=(2, 17))) @ w - 1)
     return cp.Problem(cp.Minimize(cost), constraints)
+
+
+def lyapunov(A):
+    P, I = cp.Variable(A.shape, symmetric=True), np.eye(len(A))
+    return cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -I])
+
+
+def stability(A):
+    P, I = cp.Variable(A.shape, symmetric=True), np.eye(len(A))
+    return cp.Problem(cp.Minimize(0), [P >> I, A.T @ P + P @ A << -1e-6 * I])
+
+
+def gramian(A, B):
+    W = cp.Variable(A.shape, PSD=True)
+    return cp.Problem(cp.Minimize(cp.trace(W)), [A @ W + W @ A.T + B @ B.T << 0])
+
+
+def stable_in_bad_units(n, spread, seed=0):
+    """A stable A and a B, whose states have units from 1 to `spread`."""
+    G, units = gaussian(n, n, seed=seed), np.geomspace(1, spread, n)
+    A = G - (np.linalg.eigvals(G).real.max() + 0.5) * np.eye(n)
+    return units[:, None] * A / units, units[:, None] * gaussian(n, 2, seed=seed + 1)
+
+
+def assignment(seed, n=4):
+    """The doubly non-negative relaxation of a quadratic assignment problem. It has no interior."""
+    rng = np.random.default_rng(seed)
+    F, D = (np.triu(rng.integers(0, 10, (n, n)), 1) for _ in range(2))
+    rows = np.vstack([np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))])
+    Y = cp.Variable((n * n + 1, n * n + 1), PSD=True)
+    constraints = [Y >= 0, Y[0, 0] == 1, cp.diag(Y) == Y[0], np.c_[-np.ones(2 * n), rows] @ Y == 0]
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(np.kron(F + F.T, D + D.T), Y[1:, 1:]))), constraints)
+
+
+def moments(seed):
+    """The second moment relaxation of a quartic on the unit circle. It has no interior."""
+    y = cp.Variable((5, 5))
+    powers = [(i, j) for i in range(3) for j in range(3 - i)]
+    M = cp.bmat([[y[i + k, j + l] for i, j in powers] for k, l in powers])
+    circle = [y[i + 2, j] + y[i, j + 2] == y[i, j] for i, j in powers]
+    cost = gaussian(5, 5, seed=seed) * (np.add.outer(range(5), range(5)) <= 4)
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, y))), [M >> 0, y[0, 0] == 1, *circle])
+
+
+def lipschitz(depth, width=4, gain=1.0, seed=0):
+    """The square of a bound on the Lipschitz constant of a ReLU network, with one multiplier a neuron."""
+    W = [gain * gaussian(width, width, seed=seed + k) for k in range(depth + 1)]
+    rho, t, n = cp.Variable(), cp.Variable(depth * width, nonneg=True), (depth + 1) * width
+    before, after = np.eye(n)[:-width], np.eye(n)[width:]
+    coupling = (scipy.linalg.block_diag(*W[:-1]) @ before).T @ cp.diag(t) @ after
+    first, last = before[:width], W[-1] @ after[-width:]
+    M = coupling + coupling.T - 2 * after.T @ cp.diag(t) @ after - rho * (first.T @ first) + last.T @ last
+    return cp.Problem(cp.Minimize(rho), [M << 0])
+
+
+def sensors(n=6, side=1.0, noise=0.0, seed=0):
+    """Sensors located from their distances to each other and to three anchors, and their true positions."""
+    rng = np.random.default_rng(seed)
+    anchors, points = side * np.array([[0, 0], [1, 0], [0, 1.0]]), side * rng.random((n, 2))
+    ends = np.block([[anchors, np.zeros((3, n))], [np.zeros((n, 2)), np.eye(n)]])
+    V = np.array([ends[i] - ends[j] for j in range(3, n + 3) for i in range(j)])
+    squares = np.sum((V @ np.vstack([np.eye(2), points])) ** 2, 1) * (1 + noise * rng.normal(size=len(V)))
+    Z = cp.Variable((n + 2, n + 2), PSD=True)
+    misfit = cp.sum(cp.multiply(V @ Z, V), axis=1) - squares
+    if noise:
+        return cp.Problem(cp.Minimize(cp.norm1(misfit)), [Z[:2, :2] == np.eye(2)]), points
+    return cp.Problem(cp.Minimize(0), [Z[:2, :2] == np.eye(2), misfit == 0]), points

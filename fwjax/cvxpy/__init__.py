@@ -1,4 +1,4 @@
-"""CVXPY as the modelling language: a solver for `problem.solve`, and a differentiable layer."""
+"""CVXPY as the modelling language: a solver for `problem.solve`, and differentiable layers."""
 
 try:
     import cvxpy as _cvxpy  # noqa: F401
@@ -6,10 +6,11 @@ except ImportError as error:
     raise ImportError("fwjax.cvxpy needs CVXPY: install fwjax with its extra, as fwjax[cvxpy].") from error
 
 from fwjax.cvxpy import _solver
+from fwjax.cvxpy._cvxpy_layer import CvxpyLayer
 from fwjax.cvxpy._layer import Layer
 from fwjax.cvxpy._solution_map import LayerResult
 from fwjax.cvxpy._solver import Solver
 
 _solver.register()
 
-__all__ = ["Layer", "LayerResult", "Solver"]
+__all__ = ["CvxpyLayer", "Layer", "LayerResult", "Solver"]

@@ -16,6 +16,13 @@ def namespace(array: Any) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
 
 
+def pick(array: Any, index: np.ndarray) -> Any:
+    """The entries at `index` along the last axis."""
+    if isinstance(array, np.ndarray):
+        return array[..., index]
+    return take(array, constant(index.astype(np.int32)), array.ndim - 1)
+
+
 class Linear:
     """The map from a real v to the array of `shape` whose flat entry target[e] sums weight[e] * v[source[e]].
 
@@ -30,21 +37,19 @@ class Linear:
         self.parameter = parameter if parameter is not None and parameter.any() else None
 
     def __call__(self, vector: Any, theta: Any = None) -> Any:
-        size, factors = math.prod(self.shape), [(vector, self.source)]
-        if self.parameter is not None:
-            factors.append((theta, self.parameter))
-        if isinstance(vector, np.ndarray):
-            terms = math.prod((factor[index] for factor, index in factors), start=self.weight)
-            total = np.bincount(self.target, terms.real, size).astype(float, copy=False)
-            if terms.dtype.kind == "c":
-                total = total + 1j * np.bincount(self.target, terms.imag, size)
-            return total.reshape(self.shape)
-        dtype = self._dtype(vector)
+        size, is_host = math.prod(self.shape), isinstance(vector, np.ndarray)
         if not len(self.source):
-            return jnp.zeros(self.shape, dtype)
-        terms = math.prod(take(factor, constant(index.astype(np.int32))) for factor, index in factors)
-        terms = constant(self.weight.astype(dtype)) * terms
-        return assemble(terms, self.target, size).reshape(self.shape)
+            return namespace(vector).zeros(self.shape, self._dtype(vector))
+        terms = pick(vector, self.source)
+        terms = terms * (self.weight if is_host else constant(self.weight.astype(self._dtype(vector))))
+        if self.parameter is not None:
+            terms = terms * pick(theta, self.parameter)
+        if not is_host:
+            return assemble(terms, self.target, size).reshape(self.shape)
+        total = np.bincount(self.target, terms.real, size)
+        if terms.dtype.kind == "c":
+            total = total + 1j * np.bincount(self.target, terms.imag, size)
+        return total.reshape(self.shape)
 
     def _dtype(self, vector: Any) -> Any:
         return np.result_type(vector.dtype, np.complex64) if self.weight.dtype.kind == "c" else vector.dtype

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fwjax.cvxpy._linear import Affine, Linear, namespace
+from fwjax.cvxpy._linear import Affine, Linear, namespace, pick
 from fwjax.cvxpy._model import CONE, EQUATION, GONE, INEQUALITY, VARIABLE, Model
 from fwjax.cvxpy._terms import ROUNDING, Terms, is_first, marks, numbered
 
@@ -54,7 +54,7 @@ def without_complex_noise(model: Model, partners: np.ndarray) -> Model:
 
     def is_noise(theta: Any) -> Any:
         (A, b), sizes = total(abs(values(theta))), gross(abs(theta))
-        A_limit, b_limit = _NOISE[theta.dtype.itemsize] * (sizes + sizes[:, other])
+        A_limit, b_limit = _NOISE[theta.dtype.itemsize] * (sizes + pick(sizes, other))
         return (A_limit >= A) & (b <= A_limit + b_limit) & (A_limit + b_limit < np.inf)
 
     varies = marks(count, own.row[own.parameter > 0])
@@ -63,7 +63,7 @@ def without_complex_noise(model: Model, partners: np.ndarray) -> Model:
     model = model.without(marks(model.height, rows[~varies & is_noise(ones)]))
     fixed, sizes = own.where(~is_constant & (own.parameter == 0)).sizes(count), gross(ones)[0]
     watched = np.flatnonzero(varies & (fixed <= _NOISE[8] * (sizes + sizes[other])))
-    return _switched(model, rows[watched], lambda theta: is_noise(theta)[watched])
+    return _switched(model, rows[watched], lambda theta: pick(is_noise(theta), watched))
 
 
 def without_stray_noise(model: Model, partners: np.ndarray) -> Model:
@@ -178,13 +178,15 @@ def _switched(model: Model, rows: np.ndarray, is_off: Callable[[Any], Any]) -> M
     pairs, pair = np.unique(switch[own.row] * base + own.parameter, return_inverse=True)
     off, entry = np.divmod(pairs, base)
     # A selection, since a product with zero would keep an infinity.
-    gated = model.parameters.add(len(pairs), lambda t: namespace(t).where(t[off] > 0, 0, t[entry]))
+    gated = model.parameters.add(
+        len(pairs), lambda t: namespace(t).where(pick(t, off) > 0, 0, pick(t, entry))
+    )
     bounds = rows[model.kinds[rows] == INEQUALITY]
     ones = Terms.constant(bounds, 0)._replace(parameter=switch[bounds])
     terms = Terms.join(terms.where(~is_own), own._replace(parameter=gated[pair]), ones).summed()
 
     def undo(multipliers: Any, theta: Any) -> Any:
-        return namespace(theta).where((switch > 0) & (theta[switch] > 0), 0, multipliers)
+        return namespace(theta).where((switch > 0) & (pick(theta, switch) > 0), 0, multipliers)
 
     return model._replace(terms=terms).reduced(undo)
 

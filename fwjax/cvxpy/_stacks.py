@@ -12,7 +12,7 @@ from fwjax._data.layout import Group, Layout, Slot, concatenate
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.sparse import Pattern, Sparse
 from fwjax.cvxpy._cones import coordinates
-from fwjax.cvxpy._linear import Affine
+from fwjax.cvxpy._linear import Affine, pick
 from fwjax.cvxpy._terms import Terms
 
 # A stack of constraints is stored densely if it has at most so many entries, or this share is in use.
@@ -59,7 +59,11 @@ def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
     parts = []
     for stack, group in zip(stacks, groups, strict=True):
         i, j, w = coordinates(group.size, group.is_complex)
-        parts.append((w.conj().astype(stack.dtype) * stack[:, i, j]).real.ravel())
+        parts.append(
+            (
+                w.conj().astype(stack.dtype) * pick(stack.reshape(group.count, -1), i * group.size + j)
+            ).real.ravel()
+        )
     return concatenate(parts)
 
 

@@ -1,0 +1,195 @@
+"""The interface of cvxpylayers' JAX layer. Programs match on its errors, so these keep its key words."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpy.utilities.scopes import quad_form_dpp_scope
+
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
+from fwjax.cvxpy import _foreign_options
+from fwjax.cvxpy._solution_map import SolutionMap
+from fwjax.cvxpy._wide import call_in_float64
+
+# fwjax does the work whichever is named. The name decides what cvxpylayers would allow.
+_QUADRATIC_SOLVERS = ("FWJAX", "MOREAU", "CUCLARABEL", "MPAX")
+_WARM_SOLVERS = ("FWJAX", "MOREAU")
+_VERDICTS = {Status.PRIMAL_INFEASIBLE: "infeasible", Status.DUAL_INFEASIBLE: "unbounded"}
+_HAS_POINT = (Status.OPTIMAL, Status.ALMOST_OPTIMAL, Status.MAX_STEPS)
+
+
+class CvxpyLayer:
+    """cvxpylayers' `CvxpyLayer` for JAX, solved by fwjax: a program moves by changing the import.
+
+    It is pure JAX, so `jit`, `vmap` and derivatives of every order apply, whichever `solver` is named. It
+    works in float64. Without `jax_enable_x64` that holds for a plain call and one `grad`, and any other
+    transformation works in float32.
+
+    Args:
+        problem: a `cvxpy.Problem` that follows the DPP rules.
+        parameters: all of its parameters, in the order of the layer's arguments.
+        variables: the variables to return. A constraint's `dual_variables` may be among them.
+        solver: None or "DIFFCP"; or "MOREAU", "CUCLARABEL", "MPAX" or "FWJAX", which allow a parameter as the
+            matrix of a `quad_form` in the objective.
+        gp: whether the problem is a geometric program.
+        verbose: whether to print the solver's progress.
+        canon_backend: passed on to CVXPY.
+        solver_args: default options. Tolerances and iteration limits count, under any solver's names, and so
+            do `smoothing` and `raise_on_error`. The others are accepted and have no effect.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver: str | None = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._solver = "DIFFCP" if solver is None else solver
+        is_quadratic = self._solver in _QUADRATIC_SOLVERS
+        _check_model(problem, parameters, variables, gp, is_quadratic)
+        if not is_quadratic and self._solver != "DIFFCP":
+            known = ", ".join(("DIFFCP", *_QUADRATIC_SOLVERS))
+            raise RuntimeError(f"Unknown solver {solver!r}: the layer takes None or one of {known}.")
+        self._parameters, self._solver_args = tuple(parameters), dict(solver_args or {})
+        self._options = {"verbose": bool(verbose)} | _foreign_options.adopt(solver_args)
+        with quad_form_dpp_scope() if is_quadratic else contextlib.nullcontext():
+            self._map = SolutionMap(problem, parameters, variables, canon_backend=canon_backend, gp=gp)
+        self._last: Solution | None = None
+
+    def __call__(
+        self, *params: Any, solver_args: Mapping[str, Any] | None = None, warm_start: bool = False
+    ) -> tuple[jax.Array, ...]:
+        """The optimal variables for the values `params`, any of which may have a leading batch axis.
+
+        Args:
+            solver_args: options that overrule the layer's own.
+            warm_start: whether to start from the last call's solution; with "MOREAU" or "FWJAX" only.
+
+        Raises:
+            cvxpy.SolverError: if a problem has no solution. Where diffcp is installed, the error is also its
+                `SolverError`. Under `jit` or `vmap`, and with "MOREAU", that problem's values are NaN.
+        """
+        if warm_start and self._solver not in _WARM_SOLVERS:
+            raise ValueError(f"warm_start=True is only supported with solver='MOREAU', not {self._solver!r}.")
+        axes, batch = _batch_axes(self._parameters, params)
+        given = self._solver_args | dict(solver_args or {})
+        if self._solver == "DIFFCP":
+            _foreign_options.check_for_diffcp(given)
+        options = self._options | _foreign_options.adopt(solver_args)
+
+        def solve(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+            start = self._last if warm_start and self._last and self._last.status.shape == batch else None
+            result, solution = self._map(arrays, axes, options, start)
+            status = _known(result.status)
+            if status is None:
+                return result.variables
+            if self._solver in _WARM_SOLVERS:
+                self._last = jax.tree.map(_known, solution) if (status == Status.OPTIMAL).all() else None
+            if start is not None and not np.isin(status, (Status.OPTIMAL, Status.MAX_STEPS)).all():
+                return solve(*arrays)
+            _report(status, given.get("raise_on_error", self._solver != "MOREAU"))
+            return result.variables
+
+        arrays = [_read(i, *pair) for i, pair in enumerate(zip(self._parameters, params, strict=True))]
+        return call_in_float64(solve, arrays)
+
+
+def _read(position: int, parameter: Any, value: Any) -> jax.Array:
+    """The value in the widest precision that JAX allows, as cvxpylayers' solvers take it."""
+    if jnp.iscomplexobj(value) and not parameter.is_complex():
+        raise TypeError(f"Parameter {position} ({parameter.name()}) is real, but its value is complex.")
+    return jnp.asarray(value, complex if jnp.iscomplexobj(value) else float)
+
+
+def _known(array: jax.Array) -> np.ndarray | None:
+    """The array's value, which `grad` knows, but `jit` and `vmap` do not."""
+    array = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
+    return None if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+def _report(status: np.ndarray, should_raise: bool) -> None:
+    failed = np.flatnonzero(~np.isin(status, _HAS_POINT))
+    if should_raise and len(failed):
+        first, where = Status(int(status.flat[failed[0]])), f" for member {failed[0]}" * status.ndim
+        reason = (
+            f"{_VERDICTS[first]}{where}." if first in _VERDICTS else f"{first.name}{where}. {first.advice}"
+        )
+        raise _solver_error()(f"Solver fwjax returned status {reason}")
+    if (status == Status.MAX_STEPS).any():
+        warnings.warn(
+            "Solved/Inaccurate: the step limit came first, and the derivative is zero.", stacklevel=2
+        )
+
+
+@functools.cache
+def _solver_error() -> type[Exception]:
+    """An error that a program written for cvxpylayers catches."""
+    try:
+        theirs = importlib.import_module("diffcp").SolverError
+    except ImportError:
+        return cvxpy.SolverError
+    return type("SolverError", (cvxpy.SolverError, theirs), {})
+
+
+def _batch_axes(parameters: Sequence[Any], values: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+    """Each value's batch axis, and the batch's shape."""
+    if len(values) != len(parameters):
+        raise ValueError(
+            f"A tensor must be provided for each CVXPY parameter; received {len(values)} tensors, "
+            f"expected {len(parameters)}."
+        )
+    batches = []
+    for position, (parameter, value) in enumerate(zip(parameters, values, strict=True)):
+        shape = np.shape(value)
+        extra = len(shape) - parameter.ndim
+        if extra not in (0, 1) or shape[extra:] != parameter.shape:
+            raise ValueError(
+                f"Invalid parameter {'shape' if extra in (0, 1) else 'dimensionality'} for parameter "
+                f"{position}. {parameter.name()} has shape {parameter.shape}, with or without a batch axis, "
+                f"but its value has shape {shape}."
+            )
+        batches.append(shape[:extra])
+    if len(set(batches) - {()}) > 1:
+        raise ValueError(
+            f"Inconsistent batch sizes. The values have {[size for b in batches for size in b]}."
+        )
+    return tuple(0 if batch else None for batch in batches), max(batches, default=())
+
+
+def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool, is_quadratic: bool) -> None:
+    if gp and not problem.is_dpp("dgp"):
+        raise ValueError("Problem must be DPP for geometric programming.")
+    if not gp and not problem.is_dpp(quad_form_dpp="qp" if is_quadratic else None):
+        raise ValueError(
+            "Problem must be DPP. A parameter as the matrix of a quad_form is only supported in the "
+            'objective, and needs solver="FWJAX" or "MOREAU".'
+        )
+    if {id(p) for p in parameters} != {id(p) for p in problem.parameters()}:
+        raise ValueError("The layer's parameters must exactly match problem.parameters.")
+    for name, leaves in (("parameters", parameters), ("variables", variables)):
+        if not isinstance(leaves, list | tuple):
+            raise ValueError(f"The layer's {name} must be provided as a list or tuple.")
+    duals = (dual for constraint in problem.constraints for dual in constraint.dual_variables)
+    known = {variable.id for variable in (*problem.variables(), *duals)}
+    for variable in variables:
+        if variable.id not in known:
+            raise ValueError(
+                f"Variable {variable} must be a subset of problem.variables or a constraint dual variable."
+            )
+    if not problem.variables():
+        raise ValueError("The problem has no variables.")
