@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._bounds.rounds import entry, with_rounds
 from fwjax._bounds.sides import Restriction, solve_restricted
-from fwjax._bounds.sparsity import without_zeros
 from fwjax._cones.factor_width import positive_integer
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings, flag
 from fwjax._data.solution import Solution
 from fwjax._methods.primal_dual import Mehrotra
+from fwjax._reformulate.zeros import without_zeros
 
 
 def bound(

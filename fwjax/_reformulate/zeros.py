@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from fwjax._data.layout import Group
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.sparse import Pattern, Sparse
 from fwjax._reformulate.restrict.tables import DENSE
 
 
-def without_zeros(problem: Problem) -> Problem:
-    """The same problem, with its mostly zero stacks stored sparse.
+def without_zeros(problem: Problem, is_wanted: Callable[[Group, Any], bool] = lambda *_: True) -> Problem:
+    """The same problem, with its mostly zero stacks stored sparse; only those `is_wanted(group, stack)`.
 
     Traced stacks stay as they are: their zeros may have derivatives, or not be zeros next time.
     """
-    C = [_pruned(stack, is_cost=True) for stack in stacked(problem).C]
-    A = [_pruned(stack, is_cost=False) for stack in stacked(problem).A]
-    return from_stacks(stacked(problem).layout, C, A, problem.b, problem.free)
+    data = stacked(problem)
+
+    def pruned(stacks: Any, is_cost: bool) -> tuple[Any, ...]:
+        pairs = zip(data.layout.groups, stacks, strict=True)
+        return tuple(_pruned(stack, is_cost) if is_wanted(group, stack) else stack for group, stack in pairs)
+
+    return from_stacks(*data._replace(C=pruned(data.C, True), A=pruned(data.A, False)))
 
 
 def _pruned(stack: Any, is_cost: bool) -> Any:

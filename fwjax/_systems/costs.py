@@ -1,0 +1,44 @@
+"""What a step of the solver costs, in nanoseconds of a two-core CPU. Only the ratios decide anything.
+
+The constants are rough fits to timings of the kernels. Every function takes numbers or arrays.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+PASS = 40_000  # one pass of a loop over fronts, in the factorisation and in the solves of a step
+PROGRAM = 400_000  # what another loop or another stack has to save in a step, to be worth compiling
+FLOP = 0.025  # in a matrix product
+
+
+def dense_factor(m: Any, p: Any = 0) -> Any:
+    """Factoring a dense Schur complement with p free variables, and solving with it."""
+    return FLOP * (m**3 / 3 + 3.0 * m * m * p + 2.0 * m * p * p) + 10.0 * m * m
+
+
+def front(w: Any, h: Any) -> Any:
+    """Eliminating w rows that are coupled to h later ones, and solving with them."""
+    w, h = 1.0 * w, 1.0 * h
+    pivots = (w <= 16) * 1.5 * w**3 + (w > 16) * (8000 + FLOP * w**3 / 3)
+    return pivots + 2 * FLOP * w * h * (w + h) + 8 * w * (w + h) + 2 * (w + h) ** 2 + 2 * h * h + 100
+
+
+def element(q: Any) -> Any:
+    """Forming the share of the Schur complement of a block that q sparse constraints touch."""
+    return 8.0 * q * q
+
+
+def block(n: Any) -> Any:
+    """The factors, products and step lengths of a psd block of order n."""
+    return 0.27 * n**3 + 100.0 * n * n + 500.0 * (n - 1)
+
+
+def rank_one(k: Any, m: Any) -> Any:
+    """Adding k rank-one terms to a factor of order m, and solving with them."""
+    return 10.0 * k * m * (8 + k)
+
+
+def columns(k: Any, m: Any, entries: Any) -> Any:
+    """Taking k dense columns through a factor with so many entries, and their inner products."""
+    return k * (8 * FLOP * entries + 20.0 * m + 2 * FLOP * k * m)
