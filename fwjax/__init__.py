@@ -4,7 +4,10 @@ from fwjax import examples, theory
 from fwjax._bounds.bound import bound
 from fwjax._bounds.membership import Membership, in_cone, in_dual_cone
 from fwjax._cones.barrier import barrier
+from fwjax._cones.exponential import Exponential
 from fwjax._cones.factor_width import FactorWidthCone
+from fwjax._cones.power import Power
+from fwjax._cones.second_order import SecondOrder
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, Status, StepKind
@@ -17,13 +20,16 @@ from fwjax._verify import Verification, verify
 __version__ = "0.1.0"
 
 __all__ = [
+    "Exponential",
     "FactorWidth",
     "FactorWidthCone",
     "History",
     "Membership",
+    "Power",
     "PrimalDual",
     "Problem",
     "SDPAError",
+    "SecondOrder",
     "Solution",
     "Status",
     "StepKind",

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
+from fwjax._cones.vector import VectorCone
 
 Stacks = tuple[jax.Array, ...]
 
@@ -25,7 +26,7 @@ class Group(NamedTuple):
     count: int  # type: ignore[assignment]
     size: int
     is_complex: bool
-    cone: Hashable = None
+    cone: VectorCone | None = None
 
 
 class Slot(NamedTuple):
@@ -59,19 +60,21 @@ class Layout:
         is_complex: Sequence[bool] | None = None,
         storage: Sequence[Hashable] | None = None,
         is_tuple: bool = True,
+        cones: Sequence[VectorCone | None] | None = None,
     ) -> Layout:
-        """Stack blocks that agree in size, field and `storage`. A size of -l stands for a vector."""
-        keys: dict[tuple[int, bool, Hashable], int] = {}
+        """Stack blocks that agree in size, field, cone and `storage`. A size of -l stands for a vector."""
+        keys: dict[tuple[int, bool, VectorCone | None, Hashable], int] = {}
         counts: list[int] = []
         slots = []
         for i, size in enumerate(map(int, sizes)):
-            key = (max(size, 1), bool(is_complex and is_complex[i]), storage[i] if storage else None)
+            cone, kept = (labels[i] if labels else None for labels in (cones, storage))
+            key: Any = (max(size, 1), bool(is_complex and is_complex[i]), cone, kept)
             group = keys.setdefault(key, len(keys))
             if group == len(counts):
                 counts.append(0)
             slots.append(Slot(group, counts[group], max(-size, 1), size < 0))
             counts[group] += slots[-1].length
-        groups = tuple(Group(count, *key[:2]) for count, key in zip(counts, keys, strict=True))
+        groups = tuple(Group(count, *key[:3]) for count, key in zip(counts, keys, strict=True))
         return cls(groups, tuple(slots), is_tuple)
 
     @cached_property

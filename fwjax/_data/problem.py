@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
+from fwjax._cones.vector import VectorCone
 from fwjax._data import display, inputs
 from fwjax._data.inputs import Input
 from fwjax._data.layout import Layout, Slot, concatenate
@@ -46,11 +47,24 @@ class Problem:
             concrete indices. A tuple if `C` is one.
         b: (m,).
         free: `(c, F)` with shapes (p,) and (m, p), to add p free variables.
+        cones: shaped like `C`: for each block None, or the `SecondOrder`, `Exponential` or `Power` cone that
+            holds that vector of S. The block of X then lies in the dual cone.
+        quadratic: a psd Q, (m, m). The dual then maximises b'y - y'Q y / 2; the primal's cost gains
+            y'Q y / 2, and its equations Q y.
     """
 
     _data: Data
 
-    def __init__(self, C: Any, A: Any, b: Any, free: tuple[Any, Any] | None = None) -> None:
+    def __init__(
+        self,
+        C: Any,
+        A: Any,
+        b: Any,
+        free: tuple[Any, Any] | None = None,
+        *,
+        cones: Any = None,
+        quadratic: Any = None,
+    ) -> None:
         is_tuple = isinstance(C, tuple)
         if is_tuple != isinstance(A, tuple):
             raise TypeError(
@@ -63,6 +77,7 @@ class Problem:
             )
         rhs = _read_real("b", b, "(m,)", 1)
         extra = _read_free(free, rhs.shape[0])
+        Q = _read_quadratic(quadratic, rhs.shape[0])
         costs, constraints = [], []
         for k, (C_k, A_k) in enumerate(zip(C, A, strict=True) if is_tuple else [(C, A)]):
             label = f"[{k}]" if is_tuple else ""
@@ -71,13 +86,14 @@ class Problem:
                 inputs.check_block(label, costs[k], inputs.read(f"A{label}", A_k), rhs.shape[0])
             )
 
-        real = inputs.precision([*costs, *constraints, rhs, *extra])
+        real = inputs.precision([*costs, *constraints, rhs, *extra, *Q])
         pairs = list(zip(costs, constraints, strict=True))
         layout = Layout.of(
             [c.shape[0] if len(c.shape) == 2 else -c.shape[0] for c in costs],
             [c.is_complex or a.is_complex for c, a in pairs],
             [(c.index is None, a.index is None) for c, a in pairs],
             is_tuple,
+            _read_cones(cones, costs, is_tuple),
         )
         self._data = Data(
             layout,
@@ -85,6 +101,7 @@ class Problem:
             _stack(layout, constraints, real, rhs.shape[0]),
             rhs.cast(real).dense(),
             (extra[0].cast(real).dense(), extra[1].cast(real).dense()) if extra else None,
+            Q[0].cast(real).dense() if Q else None,
         )
 
     @property
@@ -107,13 +124,32 @@ class Problem:
         """`(c, F)`, or None without free variables."""
         return self._data.free
 
+    @property
+    def cones(self) -> Any:
+        """Each block's cone, shaped like C: None for a psd block or a non-negative vector."""
+        layout = self._data.layout
+        cones = tuple(layout.groups[slot.group].cone for slot in layout.slots)
+        return cones if layout.is_tuple else cones[0]
+
+    @property
+    def quadratic(self) -> Any:
+        """Q, or None with a linear cost."""
+        return self._data.quadratic
+
     def replace(self, **changes: Any) -> Problem:
-        """A copy with any of `C`, `A`, `b` and `free` replaced."""
-        if unknown := sorted(changes.keys() - {"C", "A", "b", "free"}):
-            raise TypeError(f"A Problem has C, A, b and free to replace, but no {', '.join(unknown)}.")
-        C = changes["C"] if "C" in changes else _blocks(self._data.layout, self._data.C, 1)  # stays sparse
-        A = changes["A"] if "A" in changes else self.A  # noqa: SIM401 (self.A takes time)
-        return Problem(C, A, changes.get("b", self._data.b), changes.get("free", self._data.free))
+        """A copy with any of the constructor's arguments replaced."""
+        kept = {name: getattr(self, name) for name in ("b", "free", "cones", "quadratic")}
+        if unknown := sorted(changes.keys() - {"C", "A", *kept}):
+            raise TypeError(
+                f"A Problem has C, A, b, free, cones and quadratic to replace, but no {', '.join(unknown)}."
+            )
+        if "C" not in changes:
+            kept["C"] = _blocks(self._data.layout, self._data.C, 1)  # stays sparse
+        if "A" not in changes:
+            kept["A"] = self.A
+        if "cones" not in changes and not any(group.cone for group in self._data.layout.groups):
+            del kept["cones"]  # so that the number of blocks may change
+        return Problem(**(kept | changes))
 
     def __repr__(self) -> str:
         return display.text(display.of_problem, self, self._data)
@@ -167,6 +203,37 @@ def _read_free(free: Any, m: int) -> list[Input]:
     if F.shape != (m, *c.shape):
         raise ValueError(f"free's F has shape {F.shape}, but b and c call for {(m, *c.shape)}.")
     return [c, F]
+
+
+def _read_quadratic(quadratic: Any, m: int) -> list[Input]:
+    if quadratic is None:
+        return []
+    Q = _read_real("quadratic", quadratic, "(m, m)", 2)
+    if Q.shape != (m, m):
+        raise ValueError(f"quadratic has shape {Q.shape}, but b calls for {(m, m)}.")
+    return [Q]
+
+
+def _read_cones(cones: Any, costs: Sequence[Input], is_tuple: bool) -> list[VectorCone | None] | None:
+    if cones is None:
+        return None
+    if is_tuple and not (isinstance(cones, tuple | list) and len(cones) == len(costs)):
+        raise ValueError(f"C has {len(costs)} blocks, so cones must be a tuple as long, not {cones!r}.")
+    fitted = []
+    for k, (cone, C) in enumerate(zip(cones if is_tuple else [cones], costs, strict=True)):
+        label = f"[{k}]" if is_tuple else ""
+        if cone is not None and not isinstance(cone, VectorCone):
+            raise TypeError(
+                f"cones{label} must be None, fwjax.SecondOrder(), fwjax.Exponential() or fwjax.Power(alpha), "
+                f"not {cone!r}."
+            )
+        try:
+            if cone and len(C.shape) != 1:
+                raise ValueError(f"it has shape {C.shape}, and is no vector")
+            fitted.append(cone and cone.fitted(C.shape[0]))
+        except ValueError as error:
+            raise ValueError(f"C{label} does not suit a {cone.name} cone: {error}.") from None
+    return fitted
 
 
 def _stack(layout: Layout, blocks: Sequence[Input], real: np.dtype, m: int | None) -> tuple[Any, ...]:

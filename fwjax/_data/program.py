@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._cones.base import Cone
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
+
+T = TypeVar("T")
 
 
 class Point(NamedTuple):
@@ -23,7 +27,7 @@ class Point(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """b - A(X) - F u, C - A*(y) - S and c - F'y."""
+    """b - A(X) - F u - Q y, C - A*(y) - S and c - F'y."""
 
     primal: jax.Array
     dual: Stacks
@@ -35,22 +39,24 @@ class Units(NamedTuple):
 
     Attributes:
         objective: the user's objective, gap or mu over the program's.
-        primal, dual: the weights that make the residuals' norms the user's relative ones.
+        primal, free: the weights that make those residuals the user's relative ones.
+        dual: the same for each stack, as a (count, n) that weighs both its rows and its columns.
     """
 
     objective: jax.Array
     primal: jax.Array
-    dual: jax.Array
+    dual: Stacks
+    free: jax.Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise <C, X> + c'u subject to A(X) + F u = b. Each row of (A, F), b, and (C, c) have norm 1 or 0.
+    """Minimise <C, X> + c'u + y'Q y / 2 subject to A(X) + F u + Q y = b, with X in the dual of `cones`.
 
+    Each row of (A, F) has norm 1 or 0, and b and (C, c) at most 1. Q is None without a quadratic cost.
     Where the user's data is not finite it holds zeros, and `is_valid` is false. It is linear in the user's
     data: derivatives treat the scaling as constant, which leaves those of the unscaled solution exact.
-    `used` is that of `Data`. Every X and S is exactly zero on the padding.
     """
 
     C: Stacks
@@ -58,47 +64,48 @@ class Program:
     b: jax.Array
     c: jax.Array
     F: jax.Array
+    Q: jax.Array | None
+    cones: tuple[Cone, ...]
     units: Units
     is_valid: jax.Array
-    used: tuple[jax.Array | None, ...]
-    Q: jax.Array | None = None
 
     @property
     def degree(self) -> Any:
-        """The barrier parameter: the sum of the blocks' sizes."""
-        pairs = zip(self.C, self.used, strict=True)
-        return sum(C.shape[0] * C.shape[1] if used is None else used.sum() for C, used in pairs)
+        """The barrier parameter: for psd blocks, the sum of their sizes."""
+        return sum(self.each(lambda cone, C: cone.degree(C), self.C))
+
+    def each(self, function: Callable[..., T], *stacks: Iterable[Any]) -> tuple[T, ...]:
+        """`function` of each cone and its member of every one of `stacks`."""
+        return tuple(function(*parts) for parts in zip(self.cones, *stacks, strict=True))
 
     def identity(self) -> Stacks:
-        return self.masked(
-            tuple(jnp.broadcast_to(jnp.eye(C.shape[-1], dtype=C.dtype), C.shape) for C in self.C)
-        )
-
-    def masked(self, stacks: Stacks) -> Stacks:
-        """Stacks that are diagonal on the padding, with zeros there."""
-        pairs = zip(stacks, self.used, strict=True)
-        return tuple(X if used is None else X * used[..., None] for X, used in pairs)
-
-    def completed(self, stacks: Stacks) -> Stacks:
-        """Stacks that are zero on the padding, with the identity there, so that they can be factored."""
-        return tuple(
-            X if used is None else X + (1 - used[..., None]) * jnp.eye(X.shape[-1], dtype=X.dtype)
-            for X, used in zip(stacks, self.used, strict=True)
-        )
+        """The cones' centre."""
+        return self.each(lambda cone, C: cone.centre(C), self.C)
 
     def unit_point(self) -> Point:
         """X = S = I, with y and u zero."""
         return Point(self.identity(), jnp.zeros_like(self.b), self.identity(), jnp.zeros_like(self.c))
 
-    def image(self, X: Stacks, u: jax.Array) -> jax.Array:
-        """A(X) + F u."""
-        return self.A(X) + linalg.matvec(self.F, u) if len(u) else self.A(X)
+    def image(self, X: Stacks, u: jax.Array, y: jax.Array | None = None) -> jax.Array:
+        """A(X) + F u + Q y."""
+        image = self.A(X) + linalg.matvec(self.F, u) if len(u) else self.A(X)
+        return image if self.Q is None or y is None else image + linalg.matvec(self.Q, y)
 
     def residuals(self, point: Point) -> Residuals:
         dual = jax.tree.map(lambda C, Ay, S: C - Ay - S, self.C, self.A.adjoint(point.y), point.S)
-        return Residuals(
-            self.b - self.image(point.X, point.u), dual, self.c - linalg.matvec(self.F.T, point.y)
-        )
+        primal = self.b - self.image(point.X, point.u, point.y)
+        return Residuals(primal, dual, self.c - linalg.matvec(self.F.T, point.y))
 
     def objective(self, point: Point) -> jax.Array:
-        return linalg.inner((self.C, self.c), (point.X, point.u))
+        return self._with_quadratic(linalg.inner((self.C, self.c), (point.X, point.u)), 0.5, point.y)
+
+    def dual_objective(self, point: Point) -> jax.Array:
+        return self._with_quadratic(linalg.inner(self.b, point.y), -0.5, point.y)
+
+    def _with_quadratic(self, value: jax.Array, weight: float, y: jax.Array) -> jax.Array:
+        return value if self.Q is None else value + weight * linalg.inner(y, linalg.matvec(self.Q, y))
+
+
+def congruent(X: jax.Array, d: jax.Array) -> jax.Array:
+    """D X D for a stack, where d (count, n) is the diagonal of D."""
+    return X * (d[..., :, None] * d[..., None, :])

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.program import Point, Program, Residuals
+from fwjax._data.program import Point, Program, Residuals, congruent
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
-    """The default of `tol`, and the accuracy asked of every certificate."""
+    """The default of `tol`."""
     return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
 
 
@@ -24,11 +24,12 @@ class Quality(NamedTuple):
     """Measures of a point of a `Program`, in its scaled units.
 
     Attributes:
-        objective, dual_objective, complementarity: <C, X> + c'u, b'y and <X, S>.
+        objective, dual_objective, complementarity: the two objectives, and <X, S>.
         user_errors: the relative primal residual, dual residual and gap of the user's problem, as (3,).
             The gap is the larger of the objectives' difference and the complementarity.
         scaled_errors: the same for the scaled problem, where tiny data cannot hide an error.
-        ray_errors: how far y is from proving the primal infeasible, and X the dual, as (2,).
+        ray_errors: y proves that no feasible X is smaller than 1 over the first, and X that no feasible y is
+            smaller than 1 over the second. That alone is no certificate: see `rays.Rays`.
     """
 
     objective: jax.Array
@@ -42,18 +43,18 @@ class Quality(NamedTuple):
     def of(cls, program: Program, point: Point, residuals: Residuals | None = None) -> Quality:
         r = program.residuals(point) if residuals is None else residuals
         scale = program.units
-        primal, dual = program.objective(point), linalg.inner(program.b, point.y)
+        primal, dual = program.objective(point), program.dual_objective(point)
         complementarity = linalg.inner(point.X, point.S)
         gap, size = jnp.maximum(jnp.abs(primal - dual), jnp.abs(complementarity)), abs(primal) + abs(dual)
         dual_norm = norm((r.dual, r.free))
         user = [
             norm(r.primal * scale.primal),
-            dual_norm * scale.dual,
+            norm((tuple(map(congruent, r.dual, scale.dual)), r.free * scale.free)),
             gap / (1 / scale.objective + size),
         ]
         scaled = [norm(r.primal) / 2, dual_norm / 2, gap / (1 + size)]
         # |A*(y) + S| <= |C| + |the residual|, and likewise for A(X), with |C| and |b| at most 1.
-        gains = jnp.stack([dual, -primal])
+        gains = linear_gains(program, point)
         rays = jnp.where(gains > 0, (1 + jnp.stack([dual_norm, norm(r.primal)])) / gains, jnp.inf)
         return cls(primal, dual, complementarity, jnp.stack(user), jnp.stack(scaled), rays)
 
@@ -61,6 +62,12 @@ class Quality(NamedTuple):
     def errors(self) -> jax.Array:
         """The worse of the user's and the scaled errors, as (3,): a point is optimal when all meet `tol`."""
         return jnp.maximum(self.user_errors, self.scaled_errors)
+
+
+def linear_gains(program: Program, point: Point) -> jax.Array:
+    """b'y and -<C, X> - c'u, as (2,): a ray's is positive."""
+    cost = linalg.inner((program.C, program.c), (point.X, point.u))
+    return jnp.stack([linalg.inner(program.b, point.y), -cost])
 
 
 def relative_gap(program: Program, objective: jax.Array, dual_objective: jax.Array) -> jax.Array:

@@ -1,8 +1,8 @@
 """The tangent of a primal-dual `Point`.
 
-A solution is a root of the optimality conditions, so its tangent solves their linearisation. They are
-linearised with X S + S X = 2 mu I, which stays well conditioned as mu falls. On the central path that system
-has the Schur complement of the methods; near it, refinement makes up the difference.
+A solution is a root of the optimality conditions, so its tangent solves their linearisation. Each cone writes
+complementarity in a form that stays well conditioned as mu falls: X S + S X = 2 mu I for psd blocks. On the
+central path that system has the Schur complement of the methods; near it, refinement makes up the difference.
 """
 
 from __future__ import annotations
@@ -16,16 +16,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._cones.base import Elimination
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
+from fwjax._derivatives.refine import refine
 from fwjax._derivatives.rule import tangent
 from fwjax._linalg.basic import total
 from fwjax._methods.driver import Outcome
 from fwjax._systems.factorise import factorise
 
-_SWEEPS = 3  # one solve, and two refinements
+_LIMIT_SWEEPS = 3
 _CONVERGED = 0.02  # two sweeps leave a seventh of X S where complementarity is not strict
 
 
@@ -40,9 +42,12 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
         inverse = _CentralInverse.at(*lax.stop_gradient((program, point)))
         if not settings.is_smoothed:
             point = jax.tree.map(jnp.add, point, _to_the_limit(inverse, lax.stop_gradient(point)))
-        change = jax.jvp(lambda data: _conditions(data, point), (program,), (d_program,))[1]
-        rhs = change._replace(X=jax.tree.map(lambda I: -d_mu * I, program.identity()))
-        d_point = _solve_linearised(inverse, program, point, jax.tree.map(jnp.negative, rhs))
+
+        def conditions(data: Program, mu: jax.Array) -> Point:
+            return _conditions(data, point, [mu] * len(data.cones))
+
+        change = jax.jvp(conditions, (program, inverse.mu), (d_program, d_mu))[1]
+        d_point = _solve_linearised(inverse, program, point, jax.tree.map(jnp.negative, change), is_solved)
         if settings.is_smoothed:
             d_objectives = jax.jvp(_objectives, (program, point), (d_program, d_point))[1]
         else:  # the envelope theorem needs no solve
@@ -52,67 +57,64 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
 
 
 def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:
-    return program.objective(point), linalg.inner(program.b, point.y)
+    return program.objective(point), program.dual_objective(point)
 
 
 def _lagrangian(program: Program, point: Point) -> jax.Array:
-    return program.objective(point) + linalg.inner(point.y, program.b - program.image(point.X, point.u))
+    return program.objective(point) + linalg.inner(point.y, program.residuals(point).primal)
 
 
-def _conditions(program: Program, point: Point) -> Point:
-    """sym(X S) and the residuals, in the slots of a `Point`, since a linear solve must be square."""
+def _conditions(program: Program, point: Point, mus: Any) -> Point:
+    """Complementarity and the residuals, in the slots of a `Point`, since a linear solve must be square."""
     r = program.residuals(point)
-    product = jax.tree.map(lambda X, S: linalg.sym(linalg.matmul(X, S)), point.X, point.S)
-    return Point(X=product, y=r.primal, S=r.dual, u=r.free)
+    products = program.each(lambda cone, *at: cone.complementarity(*at), point.X, point.S, mus)
+    return Point(X=products, y=r.primal, S=r.dual, u=r.free)
+
+
+def _linearised(program: Program, point: Point, d: Point) -> Point:
+    products = program.each(lambda cone, *at: cone.linearised(*at), point.X, point.S, d.X, d.S)
+    dual = jax.tree.map(lambda a, b: -a - b, program.A.adjoint(d.y), d.S)
+    return Point(products, -program.image(d.X, d.u, d.y), dual, -linalg.matvec(program.F.T, d.y))
+
+
+def _linearised_adjoint(program: Program, point: Point, r: Point) -> Point:
+    pairs = program.each(lambda cone, *at: cone.linearised_adjoint(*at), point.X, point.S, r.X)
+    X, S = jax.tree.map(jnp.subtract, tuple(zip(*pairs, strict=True)), (program.A.adjoint(r.y), r.S))
+    return Point(X, -program.image(r.S, r.u, r.y), S, -linalg.matvec(program.F.T, r.y))
 
 
 class _CentralInverse(NamedTuple):
-    """The inverse of the linearised conditions where X and S commute, through the eigenvectors Q of X - S."""
+    """The inverse of the linearised conditions at the central point that is nearest."""
 
     program: Program
-    Q: Stacks
-    inverse_sum: Stacks  # 2 / (s_i + s_j)
-    ratio: Stacks  # (x_i + x_j) / (s_i + s_j)
+    mu: jax.Array
+    parts: tuple[Elimination, ...]
     normal: Any
 
     @classmethod
     def at(cls, program: Program, point: Point) -> _CentralInverse:
         mu = linalg.inner(point.X, point.S) / program.degree
-        values, Q = zip(*(linalg.eigh(X - S) for X, S in zip(point.X, point.S, strict=True)), strict=True)
-        inverse_sum, ratio, root = [], [], []
-        for difference, vectors in zip(values, Q, strict=True):
-            # x - s and x s = mu give both, the small one to full relative accuracy.
-            large = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * mu)) / 2
-            x = jnp.where(difference > 0, large, mu / large)
-            inverse_sum.append(2 / (mu / x[..., :, None] + mu / x[..., None, :]))
-            ratio.append(x[..., :, None] * x[..., None, :] / mu)
-            root.append(linalg.matmul(vectors * (x / jnp.sqrt(mu))[..., None, :], linalg.adj(vectors)))
-        normal = factorise(program, tuple(root), tuple(root))
-        return cls(program, Q, tuple(inverse_sum), tuple(ratio), normal)
+        parts = program.each(lambda cone, X, S: cone.eliminate(X, S, mu), point.X, point.S)
+        left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
+        return cls(program, mu, parts, factorise(program, left, right, 0.0, low_rank))
 
-    def _filter(self, weights: Stacks, V: Stacks) -> Stacks:
-        def apply(Q: jax.Array, weight: jax.Array, V: jax.Array) -> jax.Array:
-            rotated = linalg.matmul(linalg.matmul(linalg.adj(Q), V), Q)
-            return linalg.sym(linalg.matmul(linalg.matmul(Q, weight * rotated), linalg.adj(Q)))
-
-        return jax.tree.map(apply, self.Q, weights, V)
+    def _plus_scaled(self, X: Stacks, D: Stacks) -> Stacks:
+        return tuple(x + part.apply(d) for x, part, d in zip(X, self.parts, D, strict=True))
 
     def _eliminated(self, X: Stacks, r: Point) -> Point:
-        """Solve dX + H dS = X with the three linear equations, whose right-hand sides are in `r`."""
-        A = self.program.A
-        X = jax.tree.map(jnp.add, X, self._filter(self.ratio, r.S))
+        """Solve dX + H(dS) = X with the three linear equations, whose right-hand sides are in `r`."""
+        A, X = self.program.A, self._plus_scaled(X, r.S)
         dy, du = self.normal.solve(-r.y - A(X), -r.u)
         change = A.adjoint(dy)
-        dX = jax.tree.map(jnp.add, X, self._filter(self.ratio, change))
-        return Point(dX, dy, jax.tree.map(lambda a, b: -a - b, r.S, change), du)
+        return Point(self._plus_scaled(X, change), dy, jax.tree.map(lambda a, b: -a - b, r.S, change), du)
 
     def solve(self, r: Point) -> Point:
-        return self._eliminated(self._filter(self.inverse_sum, r.X), r)
+        return self._eliminated(tuple(part.lift(x) for part, x in zip(self.parts, r.X, strict=True)), r)
 
     def solve_adjoint(self, r: Point) -> Point:
-        """The system is self-adjoint but for the order of its parts and the filter on the first."""
+        """The system is self-adjoint but for the order of its parts and the lift of the first."""
         d = self._eliminated(jax.tree.map(jnp.negative, r.S), Point(r.X, r.y, r.X, r.u))
-        first = jax.tree.map(jnp.negative, self._filter(self.inverse_sum, d.S))
+        first = tuple(-part.lift_adjoint(S) for part, S in zip(self.parts, d.S, strict=True))
         return Point(first, d.y, d.X, d.u)
 
 
@@ -120,59 +122,48 @@ def _to_the_limit(inverse: _CentralInverse, point: Point) -> Point:
     """The move from `point` to the central path's end, by Newton's method; zero unless that converges fast.
 
     Where an eigenvalue s of X + S is small, the derivative at mu errs by mu / s^2, though the value is good.
+    A non-symmetric cone's barrier is not defined beyond the boundary, so that cone stays at its mu.
     """
 
     def sweep(
         index: jax.Array, carry: tuple[Point, jax.Array, jax.Array]
     ) -> tuple[Point, jax.Array, jax.Array]:
         (move, first, _), system = carry, linalg.inside_loop(inverse, index)
-        miss = _conditions(system.program, jax.tree.map(jnp.add, point, move))
-        size = linalg.inner(miss.X, miss.X)
-        return jax.tree.map(jnp.subtract, move, system.solve(miss)), jnp.where(index == 0, size, first), size
+        mus = [0 if cone.is_symmetric else system.mu for cone in system.program.cones]
+        residual = _conditions(system.program, jax.tree.map(jnp.add, point, move), mus)
+        size = linalg.inner(residual.X, residual.X)
+        move = jax.tree.map(jnp.subtract, move, system.solve(residual))
+        return move, jnp.where(index == 0, size, first), size
 
-    nothing = jax.tree.map(jnp.zeros_like, (point, point.u.sum(), point.u.sum()))
+    nothing = jax.tree.map(jnp.zeros_like, (point, inverse.mu, inverse.mu))
     move, first, last = linalg.fori_loop(
-        0, _SWEEPS, sweep, linalg.batched_like(point.X[0].real.ravel()[0] > 0, nothing)
+        0, _LIMIT_SWEEPS, sweep, linalg.batched_like(inverse.mu > 0, nothing)
     )
     has_converged = (last < _CONVERGED**2 * first) & (linalg.inner(move, move) < linalg.inner(point, point))
     return linalg.select(has_converged, move, nothing[0])
 
 
-def _linearised(program: Program, point: Point, d: Point) -> Point:
-    def product(X: jax.Array, S: jax.Array, dX: jax.Array, dS: jax.Array) -> jax.Array:
-        return linalg.sym(linalg.matmul(linalg.sym(dX), S) + linalg.matmul(X, linalg.sym(dS)))
-
-    dual = jax.tree.map(lambda a, b: -a - b, program.A.adjoint(d.y), d.S)
-    products = tuple(map(product, point.X, point.S, d.X, d.S))
-    return Point(products, -program.image(d.X, d.u), dual, -linalg.matvec(program.F.T, d.y))
-
-
-def _linearised_adjoint(program: Program, point: Point, r: Point) -> Point:
-    """Written out, since JAX's transposes of the small products take several times the kernels."""
-
-    def part(weight: jax.Array, other: jax.Array, rest: jax.Array) -> jax.Array:
-        return linalg.sym(linalg.matmul(linalg.sym(weight), other)) - rest
-
-    X, S = tuple(map(part, r.X, point.S, program.A.adjoint(r.y))), tuple(map(part, r.X, point.X, r.S))
-    return Point(X, -program.image(r.S, r.u), S, -linalg.matvec(program.F.T, r.y))
-
-
-def _solve_linearised(inverse: _CentralInverse, program: Program, point: Point, rhs: Point) -> Point:
+def _solve_linearised(
+    inverse: _CentralInverse, program: Program, point: Point, rhs: Point, is_wanted: jax.Array
+) -> Point:
     fixed = lax.stop_gradient(point)
 
     def refined(apply: Callable[..., Point], approximate: Callable[..., Point], r: Point) -> Point:
-        def sweep(index: jax.Array, d: Point) -> Point:
+        def correction(d: Point, index: jax.Array) -> tuple[Point, Point]:
             system, at = linalg.inside_loop((inverse, fixed), index)
-            miss = jax.tree.map(jnp.subtract, r, apply(system.program, at, d))
-            return jax.tree.map(jnp.add, d, approximate(system, miss))
+            residual = jax.tree.map(jnp.subtract, r, apply(system.program, at, d))
+            return residual, approximate(system, residual)
 
-        return linalg.fori_loop(0, _SWEEPS, sweep, jax.tree.map(jnp.zeros_like, r))
+        return refine(correction, r, is_wanted)
 
+    @linalg.standard_promotion
     def solve(_: Any, r: Point) -> Point:
         return refined(_linearised, _CentralInverse.solve, r)
 
+    @linalg.standard_promotion
     def solve_transposed(_: Any, r: Point) -> Point:
-        r = jax.tree.map(jnp.conj, r)  # JAX's transpose is the conjugate of the adjoint
+        # JAX's transpose is the conjugate of the adjoint. Only the Hermitian part of a block counts.
+        r = r._replace(X=tuple(linalg.sym(X.conj()) for X in r.X), S=tuple(linalg.sym(S.conj()) for S in r.S))
         return jax.tree.map(jnp.conj, refined(_linearised_adjoint, _CentralInverse.solve_adjoint, r))
 
     # JAX transposes a linear solve only if every part of its right-hand side depends on the tangents.

@@ -65,7 +65,7 @@ def _result(history: int | None, verbose: bool, run: Run) -> Result:
 @linalg.standard_promotion
 def _(history: int | None, verbose: bool, primals: tuple[Run], tangents: tuple[Run]) -> Any:
     (run,), (d_run,) = primals, tangents
-    run = run._replace(settings=dataclasses.replace(run.settings, is_centred=True))
+    run = run._replace(settings=dataclasses.replace(run.settings, is_centred=True, is_differentiated=True))
     # Calling the wrapped function again is what gives derivatives of every order.
     result = outcome, _ = _result(history, verbose, run)
     d_point, d_objectives = tangent(

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import jax
 
-from fwjax import _linalg as linalg
 from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem
 from fwjax._data.program import Program
@@ -63,7 +62,7 @@ class Algorithm(abc.ABC):
 
     def objectives(self, program: Program, point: Any) -> tuple[jax.Array, jax.Array]:
         """The primal and the dual objective."""
-        return program.objective(point), linalg.inner(program.b, point.y)
+        return program.objective(point), program.dual_objective(point)
 
     def solution(
         self, layout: Layout, program: Any, scaling: Any, outcome: Outcome, objectives: Any = None

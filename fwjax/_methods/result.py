@@ -13,7 +13,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Layout, Stacked, Stacks
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Point, Program
-from fwjax._data.quality import Quality, relative_gap
+from fwjax._data.quality import Quality, linear_gains, relative_gap
 from fwjax._data.solution import Solution, stored
 from fwjax._data.status import Status
 from fwjax._methods.driver import Outcome
@@ -32,8 +32,8 @@ def solution(
     has_point = ~is_primal_ray & ~is_dual_ray & (status != Status.INVALID_DATA)
 
     # A ray is normalised to unit objective. Whatever means nothing is zero, which keeps a user's loss finite.
-    primal = jnp.where(is_dual_ray, -1 / (quality.objective * unit), has_point)
-    dual = jnp.where(is_primal_ray, 1 / (quality.dual_objective * unit), has_point)
+    gains = linear_gains(fixed, lax.stop_gradient(point)) * unit
+    dual, primal = jnp.where(jnp.stack([is_primal_ray, is_dual_ray]), 1 / gains, has_point)
     X, y, S, u = scaling.to_user(point)
     X, u = jax.tree.map(lambda a: jnp.where(primal > 0, a * primal, 0), (X, u))
     y, S = jax.tree.map(lambda a: jnp.where(dual > 0, a * dual, 0), (y, S))

@@ -1,7 +1,8 @@
-"""Scales a problem to unit size."""
+"""The reformulation that every run starts with: presolve, equilibration, and scaling to unit size."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +10,37 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._cones.base import Cone
+from fwjax._cones.semidefinite import Semidefinite
+from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator, symmetrised
-from fwjax._data.problem import Problem, dense_cost, stacked
-from fwjax._data.program import Point, Program, Units
-from fwjax._data.sparse import Sparse
-from fwjax._linalg.gather import assemble, constant, take
+from fwjax._data.problem import Data, Problem, dense_cost, stacked
+from fwjax._data.program import Point, Program, Units, congruent
+from fwjax._linalg.basic import total
+from fwjax._reformulate.equilibrate import equilibrate
+from fwjax._reformulate.presolve import is_noise
+from fwjax._reformulate.sums import mapped, row_sums, weighted
 
 
 class Scaling(NamedTuple):
-    """Constraint i was divided by `row[i]`, then b by `rhs`, and C and c by `cost`."""
+    """The user's X is `rhs` D X D, with `variables` the diagonals of D, and u is `rhs` `free` u.
 
+    In those variables constraint i was divided by `row[i]`, then b by `rhs`, and C and c by `cost`.
+    """
+
+    variables: Stacks
+    free: jax.Array
     row: jax.Array
     rhs: jax.Array
     cost: jax.Array
 
     def to_user(self, point: Point) -> Point:
-        X, S = tuple(x * self.rhs for x in point.X), tuple(s * self.cost for s in point.S)
-        return Point(X, point.y * (self.cost / self.row), S, point.u * self.rhs)
+        X = tuple(congruent(X, d) * self.rhs for X, d in zip(point.X, self.variables, strict=True))
+        S = tuple(congruent(S, 1 / d) * self.cost for S, d in zip(point.S, self.variables, strict=True))
+        return Point(X, point.y * (self.cost / self.row), S, point.u * (self.free * self.rhs))
 
     def from_user(self, point: Point) -> Point:
-        return Scaling(1 / self.row, 1 / self.rhs, 1 / self.cost).to_user(point)
+        return jax.tree.map(lambda factor: 1 / factor, self).to_user(point)
 
 
 def scale(problem: Problem) -> tuple[Program, Scaling]:
@@ -36,48 +48,95 @@ def scale(problem: Problem) -> tuple[Program, Scaling]:
     is_valid = linalg.all_finite(problem)
     # Each entry is mended alone, so that data shared by a batch stays shared.
     problem = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem)
-    b, m = problem.b, len(problem.b)
-    c, F = problem.free or (jnp.zeros(0, b.dtype), jnp.zeros((m, 0), b.dtype))
-    C = tuple(map(linalg.sym, dense_cost(problem)))
-    A = tuple(map(symmetrised, stacked(problem).A))
+    data, b = stacked(problem), problem.b
+    c, F = problem.free or (jnp.zeros(0, b.dtype), jnp.zeros((len(b), 0), b.dtype))
+    cones = cones_of(data)
+    # Here the free variables are one more stack of 1 x 1 blocks.
+    C = (*map(linalg.sym, dense_cost(problem)), c[:, None, None])
+    A = (*map(symmetrised, data.A), F[..., None, None])
+    b_size, C_size = (1 + _largest(arrays) for arrays in ([b], C))
 
-    row = _row_norms(lax.stop_gradient((*A, F)), m)[1]
-    b_size, C_largest, cost = 1 + _norms(b)[0], *_norms(*C, c)
-    rhs = _norms(b / row)[1]
-    operator = Operator.of(stacked(problem).A, tuple(_divide_rows(a, row) for a in A), m)
-    units = Units(rhs * cost, row * (rhs / b_size), cost / (1 + C_largest))
-    C = tuple(block / cost for block in C)
-    used = stacked(problem).used or (None,) * len(C)
-    program = Program(C, operator, b / row / rhs, c / cost, _divide_rows(F, row), units, is_valid, used)
-    return program, Scaling(row, rhs, cost)
+    is_kept = ~is_noise(*lax.stop_gradient(((*data.A, A[-1]), A, b)))
+    A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), jnp.where(is_kept, b, 0)
+    d = _variable_factors(cones, *lax.stop_gradient((C, A, b)))
+    C, A = tuple(map(congruent, C, d)), tuple(weighted(stack, d=e) for stack, e in zip(A, d, strict=True))
+    row = _row_norms(lax.stop_gradient(A))
+    A, b = tuple(weighted(stack, 1 / row) for stack in A), b / row
+    cost, rhs, Q = _norm(C), _norm([b]), None
+    if data.quadratic is not None:
+        Q = linalg.sym(data.quadratic) / row / row[:, None]
+        cost, rhs, is_convex = _with_quadratic(lax.stop_gradient(Q), cost, rhs)
+        Q, is_valid = Q * (cost / rhs), is_valid & is_convex
+    cost, rhs = (jnp.where(size > 0, size, 1) for size in (cost, rhs))
+
+    free = jnp.square(d[-1][:, 0])
+    dual_weights = tuple(jnp.sqrt(cost / C_size) / e for e in d[:-1])
+    units = Units(rhs * cost, row * (rhs / b_size), dual_weights, cost / C_size / free)
+    *C, c = (stack / cost for stack in C)
+    operator = Operator.of(data.A, A[:-1], len(b))
+    program = Program(tuple(C), operator, b / rhs, c[:, 0, 0], A[-1][..., 0, 0], Q, cones, units, is_valid)
+    return program, Scaling(d[:-1], free, row, rhs, cost)
 
 
-def _divide_rows(A: Any, row: jax.Array) -> Any:
-    if isinstance(A, Sparse):
-        return Sparse(A.values / take(row, constant(A.pattern.row)), A.pattern) if len(A.pattern) else A
-    return A / row.reshape(-1, *[1] * (A.ndim - 1))
+def cones_of(data: Data) -> tuple[Cone, ...]:
+    """The cone of each stack."""
+    used = data.used or (None,) * len(data.C)
+    return tuple(
+        group.cone or Semidefinite(mask) for group, mask in zip(data.layout.groups, used, strict=True)
+    )
 
 
-def _row_norms(arrays: tuple[Any, ...], m: int) -> tuple[jax.Array, jax.Array]:
-    """The largest entry and the norm (1 if it is 0) of each row, across dense and sparse arrays."""
-    arrays = tuple(A for A in arrays if jax.tree.leaves(A)[0].size) or arrays[-1:]
+def _variable_factors(cones: Sequence[Cone], C: Stacks, A: Sequence[Any], b: jax.Array) -> Stacks:
+    C, b = _unless_batched_alone(A, (C, b))
+    cost, columns = jnp.pad(C[-1], [(0, 1), (0, 0), (0, 0)]), jnp.hstack([A[-1], b[:, None, None, None]])
+    *d, last = equilibrate((*cones, Semidefinite()), (*C[:-1], cost), (*A[:-1], columns))
+    return (*d, last[:-1])
 
-    def reduce(A: Any, power: int) -> jax.Array:
-        if not isinstance(A, Sparse):
-            size, axes = jnp.abs(A), tuple(range(1, A.ndim))
-            return size.max(axes, initial=0) if power == 1 else jnp.square(size).sum(axes)
-        size = jnp.abs(A.values)
-        if power == 2:
-            return assemble(jnp.square(size), A.pattern.row, m)
-        return jnp.zeros(m, size.dtype).at[constant(A.pattern.row)].max(size, wrap_negative_indices=False)
 
-    # Dividing by the largest entry first keeps the squares from overflowing.
-    largest = jnp.stack([reduce(A, 1) for A in arrays]).max(0)
+@jax.custom_batching.custom_vmap
+def _unless_batched_alone(A: Any, data: Any) -> Any:
+    """`data`, with zeros for what differs within a batch that shares A, so that the scaled A stays shared."""
+    return data
+
+
+@_unless_batched_alone.def_vmap
+def _(size: int, is_batched: Sequence[Any], A: Any, data: Any) -> tuple[Any, Any]:
+    if any(jax.tree.leaves(is_batched[0])):
+        return data, is_batched[1]
+    data = jax.tree.map(
+        lambda a, differs: jnp.zeros(a.shape[1:], a.dtype) if differs else a, data, is_batched[1]
+    )
+    return _unless_batched_alone(A, data), jax.tree.map(lambda _: False, data)
+
+
+def _with_quadratic(Q: jax.Array, cost: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The sizes of C and b that leave Q at most about 1, and whether Q is psd to within rounding."""
+    largest = _largest([Q])
     unit = jnp.where(largest > 0, largest, 1)
-    squares = sum(reduce(_divide_rows(A, unit), 2) for A in arrays)
-    return largest, unit * jnp.sqrt(jnp.maximum(squares, 1))
+    cost = jnp.where(cost > 0, cost, jnp.where(rhs > 0, rhs / unit, 1))
+    rhs = jnp.maximum(rhs, cost * largest)
+    if not len(Q):
+        return cost, rhs, jnp.asarray(True)
+    margin = jnp.finfo(Q.dtype).eps ** 0.5 * jnp.eye(len(Q), dtype=Q.dtype)
+    return cost, jnp.where(rhs > 0, rhs, 1), linalg.is_definite(linalg.factor(Q / unit + margin))
 
 
-def _norms(*arrays: jax.Array) -> tuple[jax.Array, jax.Array]:
-    largest, norm = _row_norms(tuple(lax.stop_gradient(a)[None] for a in arrays), 1)
-    return largest[0], norm[0]
+def _row_norms(A: Sequence[Any]) -> jax.Array:
+    """The norm of each row, or 1 if that is 0. Dividing by its sum first keeps the squares in range."""
+    sizes = [mapped(jnp.abs, stack) for stack in A]
+    sums = total(map(row_sums, sizes))
+    unit = jnp.where(sums > 0, sums, 1)
+    squares = total(row_sums(mapped(jnp.square, weighted(stack, 1 / unit))) for stack in sizes)
+    return jnp.where(squares > 0, unit * jnp.sqrt(squares), 1)
+
+
+def _largest(arrays: Sequence[jax.Array]) -> jax.Array:
+    return jnp.stack(
+        [jnp.abs(lax.stop_gradient(a)).max(initial=0) for a in arrays if a.size or a is arrays[0]]
+    ).max()
+
+
+def _norm(arrays: Sequence[jax.Array]) -> jax.Array:
+    largest = _largest(arrays)
+    parts = [lax.stop_gradient(a) / jnp.where(largest > 0, largest, 1) for a in arrays]
+    return largest * jnp.sqrt(linalg.inner(parts, parts))

@@ -65,7 +65,7 @@ def test_transforms_compose():
         return jax.lax.scan(lambda s, C: (s + jax.checkpoint(objective)(C), None), 0.0, costs)[0]
 
     twice = jax.jit(
-        jax.grad(lambda costs: (jnp.sum(DATA.G * (X := jax.grad(total)(costs))), X), has_aux=True)
+        jax.grad(lambda costs: (jnp.sum(DATA.G[None] * (X := jax.grad(total)(costs))), X), has_aux=True)
     )
     for C, gradient, X in zip(DATA.costs, *twice(DATA.costs), strict=True):
         point, (expected, _, _) = reference(C, *DATA[1:])
@@ -80,8 +80,8 @@ def test_hermitian_blocks_free_variables_and_every_output_in_both_modes():
 
     def outputs(t):
         s = solve(jax.tree.map(lambda x, d: x + t * d, problem, change), smoothing=0.1 + t, tol=1e-12)
-        parts = jnp.concatenate([*map(jnp.ravel, (*s.X, *s.S)), s.y, s.free, s.objective[None]])
-        return parts.real + parts.imag
+        parts = [*map(jnp.ravel, (*s.X, *s.S)), s.y, s.free, s.objective[None]]
+        return jnp.concatenate([part.real + part.imag for part in parts])
 
     value_and_slope = jax.jit(lambda t: jax.jvp(outputs, (t,), (1.0,)))
     forward = value_and_slope(0.0)[1]
@@ -160,7 +160,7 @@ def test_training_recovers_a_planted_parameter():
     planted, optimiser = np.array([0.8, -0.5, 0.3]), optax.adam(optax.cosine_decay_schedule(0.1, 250))
 
     def costs(weights):
-        return DATA.costs[0] + jnp.tensordot(features * weights, DATA.costs[1:4], 1)
+        return DATA.costs[:1] + jnp.tensordot(features * weights[None], DATA.costs[1:4], 1)
 
     targets = np.array([reference(C, *DATA[1:], mu=0.1)[0] for C in np.asarray(costs(planted))])
 

@@ -2,60 +2,56 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
+from fwjax._methods.primal_dual import thresholds as limits
+from fwjax._methods.primal_dual.iterate import Factors, Iterate, are_inside, factor
 from fwjax._methods.primal_dual.newton import Direction
 
-_BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
 
-Factors = tuple[Stacks, Stacks]
+class Move(NamedTuple):
+    """The primal and dual step `lengths`, the `factors` that they lead to, and whether each `is_inside`."""
 
-
-def factor(program: Program, point: Point) -> Factors:
-    """The factors of X and of S."""
-    return jax.tree.map(linalg.factor, (program.completed(point.X), program.completed(point.S)))
-
-
-def to_boundary(factors: Factors, kappa: jax.Array, d: Direction, is_rough: Any) -> jax.Array:
-    """The estimated primal and dual steps to the boundary, as (2,)."""
-    stacks = zip(*factors, d.point.X, d.point.S, strict=True)
-    steps = jnp.stack([linalg.max_steps(parts[:2], parts[2:], is_rough) for parts in stacks]).min(0)
-    return 1 / jnp.maximum(1 / steps, jnp.maximum(-d.tau, -d.kappa / kappa))
+    lengths: jax.Array
+    factors: Factors
+    is_inside: jax.Array
+    attempts: jax.Array
 
 
-def moved(point: Point, d: Direction, steps: jax.Array) -> Point:
-    """The point after the primal and dual `steps`, divided by its tau."""
-    weights = 1 / (1 + steps * d.tau)
+def to_boundary(program: Program, state: Iterate, d: Direction, is_rough: Any) -> jax.Array:
+    """The estimated primal and dual step lengths to the boundary, as (2,)."""
+    along = zip(d.point.X, d.point.S, strict=True)
+    lengths = jnp.stack(program.each(lambda cone, *at: cone.max_steps(*at, is_rough), state.factors, along))
+    return 1 / jnp.maximum(1 / lengths.min(0), jnp.maximum(-d.tau, -d.kappa / state.kappa))
+
+
+def moved(point: Point, d: Direction, lengths: jax.Array) -> Point:
+    """The point after the primal and dual step, divided by its tau."""
+    weights = 1 / (1 + lengths * d.tau)
 
     def along(value: Any, change: Any, side: int) -> Any:
-        return jax.tree.map(lambda v, dv: (v + steps[side] * dv) * weights[side], value, change)
+        return jax.tree.map(lambda v, dv: (v + lengths[side] * dv) * weights[side], value, change)
 
     X, u = along((point.X, point.u), (d.point.X, d.point.u), 0)
     y, S = along((point.y, point.S), (d.point.y, d.point.S), 1)
     return Point(X, y, S, u)
 
 
-def confirm(
-    program: Program, point: Point, factors: Factors, d: Direction, steps: jax.Array, is_wanted: jax.Array
-) -> tuple[jax.Array, Factors, jax.Array]:
-    """Shorten `steps` until the new X and S can be factored: the steps, the factors, and success."""
+def confirm(program: Program, state: Iterate, d: Direction, lengths: jax.Array, is_wanted: jax.Array) -> Move:
+    """Shorten the step until the new X and S can be factored."""
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, _, is_inside, count = carry
-        steps = jnp.where(is_inside, steps, steps * _BACKTRACK**count)
-        factors = factor(program, moved(point, d, steps))
-        is_inside = jnp.stack([jnp.concatenate(list(map(linalg.is_definite, side))) for side in factors])
-        return steps, factors, is_inside.all(1), count + 1
+    def attempt(old: Move) -> Move:
+        lengths = jnp.where(old.is_inside, old.lengths, old.lengths * limits.BACKTRACK**old.attempts)
+        factors = factor(program, moved(state.current, d, lengths))
+        return Move(lengths, factors, are_inside(program, factors), old.attempts + 1)
 
-    def goes_on(carry: tuple[Any, ...]) -> jax.Array:
-        return linalg.anywhere(~carry[2] & is_wanted) & (carry[3] < _MAX_BACKTRACKS)
+    def goes_on(move: Move) -> jax.Array:
+        return linalg.anywhere(~move.is_inside & is_wanted) & (move.attempts < limits.MAX_BACKTRACKS)
 
-    first = (steps, factors, jnp.zeros(2, bool), jnp.zeros((), steps.dtype))
-    steps, factors, is_inside, _ = linalg.while_loop(goes_on, attempt, first)
-    return steps, factors, is_inside.all()
+    first = Move(lengths, state.factors, jnp.zeros(2, bool), jnp.zeros((), lengths.dtype))
+    return linalg.while_loop(goes_on, attempt, first)

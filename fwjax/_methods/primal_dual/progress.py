@@ -1,4 +1,8 @@
-"""When to stop, and with which point."""
+"""The verdict: when to stop, and with which point.
+
+A centred run works in stages. Each ends with a central point, which is kept until the next stage has one too.
+So asking for more than the precision can give never returns less than the default tolerance does.
+"""
 
 from __future__ import annotations
 
@@ -6,83 +10,142 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point
 from fwjax._data.quality import Quality, default_tolerance
+from fwjax._data.rays import Rays
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
 from fwjax._methods.driver import RUNNING
+from fwjax._methods.primal_dual import thresholds as limits
 
-CENTRED = 1e-3  # the deviation from the central path that the derivative's refinement makes up for
-# Steps without progress that end an attempt: far from an optimum, near one, and within the tolerance.
-_PATIENCE = (6, 3, 2)
-_WORTH_RESTARTING = 100  # the error, in tolerances
+_CENTRING_SCALE = 1e3  # maps a deviation to a merit below 1
+
+
+class Evidence(NamedTuple):
+    """What is known of an iterate, which lies `deviation` away from the central point that it aims at."""
+
+    point: Point
+    quality: Quality
+    rays: Rays
+    deviation: jax.Array
+    has_clear_ranks: jax.Array
+    is_usable: jax.Array
 
 
 class Progress(NamedTuple):
     """The best point so far, and what the run has achieved.
 
     Attributes:
-        merit: the best point's error over `tol`, or once that is met, a measure of its centring below 1.
-        fallback: the status that the best point deserves if no better one comes.
+        fallback: the status that `point` deserves if no better one comes.
+        stage: the tolerance aimed at now; `is_banked` if `point` ended an earlier stage.
+        merit: the least error so far over `stage`, or once that is met, a measure of centring below 1.
         records: the least values so far of everything whose fall counts as progress.
         idle: the number of steps since one of them fell.
         wants_restart: whether the attempt has ended, and another is to follow.
     """
 
     point: Point
-    merit: jax.Array
     fallback: jax.Array
+    stage: jax.Array
+    is_banked: jax.Array
+    merit: jax.Array
     records: jax.Array
     idle: jax.Array
     wants_restart: jax.Array
     status: jax.Array
 
     @classmethod
-    def start(cls, point: Point) -> Progress:
-        worst = jnp.full((), jnp.inf, point.y.dtype)
+    def start(cls, settings: Settings, point: Point) -> Progress:
+        worst, no = jnp.full((), jnp.inf, point.y.dtype), jnp.asarray(False)
+        stage = jnp.maximum(settings.tol, default_tolerance(worst.dtype) * _has_stages(settings))
         stalled, running = jnp.int32(Status.STALLED), jnp.int32(RUNNING)
-        return cls(point, worst, stalled, jnp.full(6, worst), jnp.int32(0), jnp.asarray(False), running)
+        return cls(point, stalled, stage, no, worst, jnp.full(8, worst), jnp.int32(0), no, running)
 
     def update(
-        self,
-        settings: Settings,
-        point: Point,
-        quality: Quality,
-        deviation: jax.Array,
-        is_usable: jax.Array,
-        may_restart: jax.Array,
-        is_late: jax.Array,
+        self, settings: Settings, new: Evidence, may_restart: jax.Array, is_late: jax.Array
     ) -> Progress:
-        """Take in the next iterate, which lies `deviation` away from the central point that it aims at."""
+        """Take in the next iterate."""
+        errors, merit, deserved = _judge(settings, self.stage, new)
+        goal = limits.CENTRED / _CENTRING_SCALE if _has_stages(settings) else 1.0
+        is_reached = new.is_usable & (merit <= goal)
+        is_upgrade = (deserved < self.fallback) & (new.deviation <= limits.NEARLY_CENTRED)
+        holds_ray = _is_infeasible(self.fallback) & (deserved == Status.STALLED)
+        is_better = jnp.where(self.is_banked, is_reached | is_upgrade, (merit < self.merit) & ~holds_ray)
+        best = linalg.select(new.is_usable & is_better, (new.point, deserved), (self.point, self.fallback))
+        least = jnp.where(new.is_usable, jnp.fmin(merit, self.merit), self.merit)
+
+        is_ray = new.is_usable & new.rays.are_accepted & (best[1] > Status.ALMOST_OPTIMAL)
+        verdict = jnp.where(is_ray[0], Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE).astype(jnp.int32)
+        point, fallback = linalg.select(is_ray.any(), (new.rays.point, verdict), best)
+
+        floored = jnp.maximum(errors.at[2].set(new.quality.complementarity), self.stage)
+        sizes = jnp.maximum(new.quality.ray_errors, _least_ray_error(merit.dtype))
+        values = jnp.concatenate([floored, sizes, new.rays.errors, merit[None]])
+        shares = np.repeat(limits.PROGRESS, [3, 4, 1]).astype(values.dtype)
         records = jnp.where(self.wants_restart, jnp.inf, self.records)
-        tol, errors, user_errors = settings.tol, quality.errors, quality.user_errors
-        if settings.is_smoothed:
-            errors, user_errors = errors.at[2].set(deviation), user_errors.at[2].set(jnp.square(deviation))
-        merit, goal = errors.max() / tol, 1.0
-        if settings.is_centred and not settings.is_smoothed:
-            merit, goal = jnp.where(merit <= 1, deviation / (1e3 + deviation), merit), CENTRED / 1e3
-
-        is_near = errors.max() <= jnp.sqrt(tol)
-        fallback = jnp.where(user_errors.max() <= tol, Status.OPTIMAL, Status.ALMOST_OPTIMAL)
-        fallback = jnp.where(is_near, fallback, Status.STALLED).astype(jnp.int32)
-        is_ray = is_usable & (quality.ray_errors <= default_tolerance(merit.dtype)) & (self.merit > 1)
-        is_best = is_usable & (merit < self.merit) | is_ray.any()
-        values = jnp.concatenate(
-            [jnp.maximum(errors.at[2].set(quality.complementarity), tol), quality.ray_errors, merit[None]]
-        )
-        best, merit, fallback = linalg.select(is_best, (point, merit, fallback), self[:3])
-
-        is_close = merit <= _WORTH_RESTARTING
-        has_fallen = values < 0.9 * records
-        idle = jnp.where(jnp.where(is_near | is_close, has_fallen[-1], has_fallen.any()), 0, self.idle + 1)
-        patience = jnp.where(merit <= 1, _PATIENCE[2], jnp.where(is_close, _PATIENCE[1], _PATIENCE[0]))
-        is_stuck = ~is_usable | (idle >= patience)
+        has_fallen = values < shares * records
+        is_close = (least <= limits.WORTH_RESTARTING) | self.is_banked
+        only_merit_counts = (deserved != Status.STALLED) | is_close
+        idle = jnp.where(jnp.where(only_merit_counts, has_fallen[-1], has_fallen.any()), 0, self.idle + 1)
+        far, near, there = limits.PATIENCE
+        is_stuck = ~new.is_usable | (idle >= jnp.where(least <= 1, there, jnp.where(is_close, near, far)))
         wants_restart = may_restart & ~is_close & (is_stuck | is_late)
-        status = jnp.where(is_stuck & ~wants_restart, fallback, RUNNING)
-        status = jnp.where(merit <= goal, Status.OPTIMAL, status)
-        status = jnp.where(is_ray[1], Status.DUAL_INFEASIBLE, status)
-        status = jnp.where(is_ray[0], Status.PRIMAL_INFEASIBLE, status)
-        records = jnp.where(has_fallen, values, records)
-        return Progress(best, merit, fallback, records, idle, wants_restart, status.astype(jnp.int32))
+
+        stage = jnp.where(is_reached, _next_stage(settings, self.stage, new.has_clear_ranks), self.stage)
+        goes_further = stage < self.stage
+        has_ended = (is_stuck & ~wants_restart | is_reached) & ~goes_further | (
+            is_ray & new.rays.are_exact
+        ).any()
+        return Progress(
+            point=point,
+            fallback=fallback,
+            stage=stage,
+            is_banked=self.is_banked | goes_further,
+            merit=jnp.where(goes_further, jnp.inf, least),
+            records=jnp.where(goes_further, jnp.inf, jnp.where(has_fallen, values, records)),
+            idle=idle,
+            wants_restart=wants_restart,
+            status=jnp.where(has_ended, fallback, RUNNING),
+        )
+
+
+def _has_stages(settings: Settings) -> bool:
+    return settings.is_centred and not settings.is_smoothed
+
+
+def _is_infeasible(status: jax.Array) -> jax.Array:
+    return (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
+
+
+def _least_ray_error(dtype: jnp.dtype) -> float:
+    """Beyond this, growth is no progress unless the certificate improves with it; and squares stay finite."""
+    return float(jnp.finfo(dtype).eps) ** 2
+
+
+def _judge(settings: Settings, stage: jax.Array, new: Evidence) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The iterate's three errors, its merit, and the status that it deserves as the last one."""
+    tol, errors, user_errors = settings.tol, new.quality.errors, new.quality.user_errors
+    if settings.is_smoothed:
+        errors, user_errors = (
+            errors.at[2].set(new.deviation),
+            user_errors.at[2].set(jnp.square(new.deviation)),
+        )
+    merit = jnp.maximum(errors[:2].max() / jnp.maximum(tol, stage), errors[2] / stage)
+    if _has_stages(settings):
+        merit = jnp.where(merit <= 1, new.deviation / (_CENTRING_SCALE + new.deviation), merit)
+    is_near = errors.max() <= jnp.sqrt(jnp.maximum(tol, default_tolerance(merit.dtype)))
+    status = jnp.where(user_errors.max() <= tol, Status.OPTIMAL, Status.ALMOST_OPTIMAL)
+    return errors, merit, jnp.where(is_near, status, Status.STALLED).astype(jnp.int32)
+
+
+def _next_stage(settings: Settings, stage: jax.Array, has_clear_ranks: jax.Array) -> jax.Array:
+    """The tolerance to aim at once `stage` is reached: the same, if the run is to end."""
+    if not _has_stages(settings):
+        return stage
+    least = limits.LEAST_STAGE * jnp.finfo(stage.dtype).eps
+    wanted = jnp.maximum(jnp.where(has_clear_ranks, settings.tol, 0), least)
+    lower = stage * default_tolerance(stage.dtype) ** 0.25
+    return jnp.minimum(stage, jnp.where(lower < 2 * wanted, wanted, lower))

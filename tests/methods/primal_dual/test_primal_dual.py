@@ -10,7 +10,7 @@ from layer_family import family, reference
 from random_problems import OPTIMA, RAYS, planted
 
 from fwjax import PrimalDual, Problem, Status, StepKind, solve, verify
-from fwjax._methods.primal_dual import method
+from fwjax._methods.primal_dual import thresholds
 
 DATA = family(5, 2)
 PROBLEM = Problem(DATA.costs[0], DATA.A, DATA.b)
@@ -58,7 +58,7 @@ def test_planted_certificates(kind):
 
 
 def test_the_embedding_alone_reaches_every_verdict(monkeypatch):
-    monkeypatch.setattr(method, "_PLAIN_STEPS", 0)
+    monkeypatch.setattr(thresholds, "PLAIN_STEPS", 0)
     for kind in ["regular", "degenerate", *RAYS]:
         problem, _ = planted(0, kind)
         solution = solve(problem, history=True, max_steps=61)  # a length of its own, so it is traced anew
@@ -105,7 +105,7 @@ def test_a_run_cut_short_says_so_and_can_be_continued():
 def test_a_warm_start_saves_steps_and_a_useless_one_does_no_harm():
     nearby, start = PROBLEM.replace(C=PROBLEM.C + 1e-3 * DATA.costs[1]), solve(PROBLEM)
     warm = solve(nearby, start=start)
-    assert verify(nearby, warm) and warm.steps < 0.7 * solve(nearby).steps
+    assert verify(nearby, warm) and int(warm.steps) < 0.7 * int(solve(nearby).steps)
     for y in (start.y * jnp.nan, start.y * 1e9):
         assert verify(nearby, solve(nearby, start=start.replace(y=y)))
 

@@ -1,0 +1,122 @@
+"""What the methods and the derivative ask of a cone.
+
+A cone describes one stack of a problem. It holds that stack of the slack S, and X lies in its dual. With its
+barrier F, the central path is X = mu Z, where Z = -F'(S): for the psd cone, the inverse of S.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+
+class SchurTerms(NamedTuple):
+    """A scaling H, as the Schur complement needs it: H(D) = sym(left D right) + V V' D.
+
+    `low_rank` is None, or V as (cones, d, r), where each cone is d consecutive 1 x 1 blocks.
+    """
+
+    left: jax.Array
+    right: jax.Array
+    low_rank: jax.Array | None = None
+
+
+class Linearisation(Protocol):
+    """The central path near a point: dX + H(dS) = mu Z - X, with H psd and H(S) = X."""
+
+    @property
+    def Z(self) -> jax.Array: ...
+
+    @property
+    def terms(self) -> SchurTerms: ...
+
+    def apply(self, D: jax.Array, band: Any = None) -> jax.Array:
+        """H(D), up to a skew part. A `band` says where D may be non-zero."""
+
+    def second_order(self, dX: jax.Array, dS: jax.Array, band: Any = None) -> jax.Array:
+        """What the linearisation leaves out along a direction."""
+
+
+class Elimination(Protocol):
+    """`Cone.linearised(dX, dS) = r` at a central point, solved for dX = lift(r) - H(dS)."""
+
+    @property
+    def terms(self) -> SchurTerms: ...
+
+    def apply(self, D: jax.Array) -> jax.Array: ...
+
+    def lift(self, r: jax.Array) -> jax.Array: ...
+
+    def lift_adjoint(self, r: jax.Array) -> jax.Array: ...
+
+
+class Cone(abc.ABC):
+    """A subclass is a frozen dataclass, registered as a pytree. Its methods take whole stacks."""
+
+    is_symmetric: ClassVar[bool] = True
+
+    # Its shape.
+
+    @abc.abstractmethod
+    def degree(self, like: jax.Array) -> Any:
+        """The barrier parameter."""
+
+    @abc.abstractmethod
+    def centre(self, like: jax.Array) -> jax.Array:
+        """The point that equals its own Z."""
+
+    @abc.abstractmethod
+    def pooled(self, values: jax.Array) -> jax.Array:
+        """`values` (count, n), summed over the indices that must share a scale factor."""
+
+    @abc.abstractmethod
+    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
+        """X with its parts below `least` set to zero, still in the cone; and a bound on each entry."""
+
+    # The interior-point step.
+
+    @abc.abstractmethod
+    def factor(self, X: jax.Array, is_dual: bool) -> jax.Array:
+        """What the methods below need to know of X, which is a point of the dual cone if `is_dual`."""
+
+    def centre_factor(self, like: jax.Array, size: float) -> jax.Array:
+        """The `factor` of `size` times the centre."""
+        return self.factor(size * self.centre(like), False)
+
+    def is_inside(self, factor: jax.Array) -> jax.Array:
+        """Whether the points behind `factor` are strictly inside, as a vector."""
+        return jnp.isfinite(factor).all()[None]
+
+    @abc.abstractmethod
+    def max_steps(self, factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: Any) -> jax.Array:
+        """About how far X and S, given by their factors, can move along the two D, as (2,)."""
+
+    @abc.abstractmethod
+    def off_centre(self, factors: Sequence[jax.Array], mu: jax.Array) -> jax.Array:
+        """An array whose norm is about that of X / mu - Z, in the barrier's metric."""
+
+    @abc.abstractmethod
+    def linearise(self, X: jax.Array, S: jax.Array, factors: Sequence[jax.Array]) -> Linearisation: ...
+
+    # The derivative.
+
+    @abc.abstractmethod
+    def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
+        """A function that vanishes on the central path, and stays smooth and regular as mu falls to 0."""
+
+    def linearised(self, X: jax.Array, S: jax.Array, dX: jax.Array, dS: jax.Array) -> jax.Array:
+        return jax.jvp(lambda *pair: self.complementarity(*pair, 0), (X, S), (dX, dS))[1]
+
+    def linearised_adjoint(self, X: jax.Array, S: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vjp(lambda *pair: self.complementarity(*pair, 0), X, S)[1](r)
+
+    @abc.abstractmethod
+    def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> Elimination: ...
+
+    def has_clear_rank(self, X: jax.Array, S: jax.Array, least: jax.Array) -> jax.Array:
+        """Whether every eigenvalue of X + S exceeds `least`, so that it belongs to only one of them."""
+        return self.is_inside(self.factor(X + S - least * self.centre(X), False)).all()

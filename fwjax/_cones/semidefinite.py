@@ -1,0 +1,126 @@
+"""The cone of psd matrices, with the HKM linearisation. Non-negative numbers are its 1 x 1 case."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fwjax import _linalg as linalg
+from fwjax._cones.base import Cone, SchurTerms
+from fwjax._linalg import adj, matmul, sym
+from fwjax._linalg.gather import times_banded
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Semidefinite(Cone):
+    """`used` is None, or (count, n) with 0 at the indices that are padding, where X and S stay zero."""
+
+    used: jax.Array | None = None
+
+    def _masked(self, X: jax.Array) -> jax.Array:
+        return X if self.used is None else X * self.used[..., None]
+
+    def degree(self, like: jax.Array) -> Any:
+        return like.shape[0] * like.shape[1] if self.used is None else self.used.sum()
+
+    def centre(self, like: jax.Array) -> jax.Array:
+        return self._masked(_identity(like))
+
+    def pooled(self, values: jax.Array) -> jax.Array:
+        return values
+
+    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
+        diagonal = linalg.diagonal(X)
+        root = jnp.sqrt(jnp.where(diagonal > least, diagonal, 0))
+        bound = root[..., :, None] * root[..., None, :]
+        return jnp.where(bound > 0, X, 0), bound
+
+    def factor(self, X: jax.Array, is_dual: bool) -> jax.Array:
+        return linalg.factor(X if self.used is None else X + (_identity(X) - self.centre(X)))
+
+    def centre_factor(self, like: jax.Array, size: float) -> jax.Array:
+        return linalg.identity_factor(_identity(like), size)
+
+    def is_inside(self, factor: jax.Array) -> jax.Array:
+        return linalg.is_definite(factor)
+
+    def max_steps(self, factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: Any) -> jax.Array:
+        return linalg.max_steps(factors, D, is_rough)
+
+    def off_centre(self, factors: Sequence[jax.Array], mu: jax.Array) -> jax.Array:
+        return self._masked(linalg.off_centre(factors[0], factors[1], mu))
+
+    def linearise(self, X: jax.Array, S: jax.Array, factors: Sequence[jax.Array]) -> _HKM:
+        return _HKM(X, self._masked(linalg.inverse(factors[1])), factors[1])
+
+    def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
+        return sym(matmul(X, S)) - mu * self.centre(X)
+
+    def linearised(self, X: jax.Array, S: jax.Array, dX: jax.Array, dS: jax.Array) -> jax.Array:
+        return sym(matmul(sym(dX), S) + matmul(X, sym(dS)))
+
+    def linearised_adjoint(self, X: jax.Array, S: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Written out, since JAX's transposes of the small products take several times the kernels."""
+        return sym(matmul(sym(r), S)), sym(matmul(sym(r), X))
+
+    def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> _Commuting:
+        difference, Q = linalg.eigh(X - S)
+        x = central_eigenvalues(difference, mu)
+        column, row = x[..., :, None], x[..., None, :]
+        root = matmul(Q * (row / jnp.sqrt(mu)), adj(Q))
+        return _Commuting(Q, 2 / (mu / column + mu / row), column * row / mu, SchurTerms(root, root))
+
+
+def central_eigenvalues(difference: jax.Array, mu: jax.Array) -> jax.Array:
+    """x from x - s and x s = mu, to full relative accuracy however small it is."""
+    large = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * mu)) / 2
+    return jnp.where(difference > 0, large, mu / large)
+
+
+def _identity(like: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+
+
+class _HKM(NamedTuple):
+    """H(D) = sym(X D Z), with `factor` that of S."""
+
+    X: jax.Array
+    Z: jax.Array
+    factor: jax.Array
+
+    @property
+    def terms(self) -> SchurTerms:
+        return SchurTerms(self.X, self.Z)
+
+    def apply(self, D: jax.Array, band: Any = None) -> jax.Array:
+        return self.second_order(self.X, D, band)
+
+    def second_order(self, dX: jax.Array, dS: jax.Array, band: Any = None) -> jax.Array:
+        product = matmul(dX, dS) if band is None else times_banded(dX, dS, band)
+        return linalg.times_inverse(product, self.factor)
+
+
+class _Commuting(NamedTuple):
+    """Where X and S share the eigenvectors Q, both maps multiply entry by entry in that basis."""
+
+    Q: jax.Array
+    inverse_sum: jax.Array  # 2 / (s_i + s_j)
+    ratio: jax.Array  # (x_i + x_j) / (s_i + s_j)
+    terms: SchurTerms
+
+    def _filter(self, weight: jax.Array, V: jax.Array) -> jax.Array:
+        rotated = matmul(matmul(adj(self.Q), V), self.Q)
+        return sym(matmul(matmul(self.Q, weight * rotated), adj(self.Q)))
+
+    def apply(self, D: jax.Array) -> jax.Array:
+        return self._filter(self.ratio, D)
+
+    def lift(self, r: jax.Array) -> jax.Array:
+        return self._filter(self.inverse_sum, r)
+
+    lift_adjoint = lift

@@ -1,0 +1,92 @@
+"""Certificates of infeasibility, drawn from iterates that run off to infinity.
+
+A large iterate proves only that no solution is small. A certificate must meet each of its equations to the
+rounding of that equation's own terms, which no scaling of rows or variables changes. It then is exact for
+data that differs from the given data by rounding.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fwjax import _linalg as linalg
+from fwjax._data.program import Point, Program
+from fwjax._data.quality import Quality, default_tolerance, linear_gains, norm
+
+_EXACT = 32  # the error, in roundings, beyond which further steps cannot improve a certificate
+_ACCEPTED = 0.6  # the power of the rounding unit that is accepted once they no longer do
+_CANCELLATION = 3  # the error of the ray's objective that is accepted, in default tolerances
+
+
+class Rays(NamedTuple):
+    """y as a proof that the primal is infeasible, and (X, u) that the dual is.
+
+    Attributes:
+        point: the iterate, with zeros for the parts that do not grow.
+        errors: for each of the two, as (2,), the worst residual of an equation over the size of its terms.
+            It is infinite where the iterate is no candidate.
+    """
+
+    point: Point
+    errors: jax.Array
+
+    @classmethod
+    def of(cls, program: Program, point: Point, quality: Quality, is_wanted: Any = True) -> Rays:
+        is_candidate = (quality.ray_errors <= default_tolerance(point.y.dtype)) & is_wanted
+        nothing = cls(point, jnp.full_like(quality.ray_errors, jnp.inf))
+        found = linalg.cond(
+            linalg.anywhere(is_candidate), lambda: _rays(program, point, quality), lambda: nothing
+        )
+        return found._replace(errors=jnp.where(is_candidate, found.errors, jnp.inf))
+
+    @property
+    def are_exact(self) -> jax.Array:
+        """Whether each is a certificate that cannot be improved."""
+        return self.errors <= _EXACT * jnp.finfo(self.errors.dtype).eps
+
+    @property
+    def are_accepted(self) -> jax.Array:
+        """Whether each will do as a certificate, if the method can get no further."""
+        return self.errors <= float(jnp.finfo(self.errors.dtype).eps) ** _ACCEPTED
+
+
+def _rays(program: Program, point: Point, quality: Quality) -> Rays:
+    # A part grows if it is above the geometric mean of the largest one and of what stays bounded.
+    bounded = quality.ray_errors * linear_gains(program, point)
+    least = jnp.sqrt(bounded) * jnp.sqrt(jnp.stack([_largest(point.y), _largest((point.X, point.u))]))
+    y, u = (jnp.where(jnp.abs(v) > floor, v, 0) for v, floor in zip((point.y, point.u), least, strict=True))
+    S, S_bound = zip(*program.each(lambda cone, S: cone.face(S, least[0], False), point.S), strict=True)
+    X, X_bound = zip(*program.each(lambda cone, X: cone.face(X, least[1], True), point.X), strict=True)
+    ray, bound = Point(X, y, S, u), Point(X_bound, jnp.abs(y), S_bound, jnp.abs(u))
+
+    sizes = jax.tree.map(lambda a: jnp.abs(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a, program)
+    pairs = zip(_equations(program, ray), _equations(sizes, bound), strict=True)
+    errors = jnp.stack([_largest(jax.tree.map(_ratio, left, terms)) for left, terms in pairs])
+    # The objective must stand well clear of what those errors, or rounding, could do to it.
+    doubt = jnp.maximum(errors, jnp.finfo(y.dtype).eps) * jnp.abs(
+        linear_gains(sizes, jax.tree.map(jnp.abs, ray))
+    )
+    gains = linear_gains(program, ray)
+    has_gain = doubt < _CANCELLATION * default_tolerance(y.dtype) * gains
+    # If a side is infeasible, its residual can never fall below the ray's objective over its length.
+    margins = gains / jnp.stack([norm(y), norm((X, u))])
+    is_unrefuted = 2 * quality.scaled_errors[:2] >= margins / 2
+    return Rays(ray, jnp.where(has_gain & is_unrefuted, errors, jnp.inf))
+
+
+def _equations(program: Program, ray: Point) -> tuple[Any, jax.Array]:
+    """The left sides that vanish for each kind of ray."""
+    slack = jax.tree.map(jnp.add, program.A.adjoint(ray.y), ray.S)
+    others = [linalg.matvec(M, ray.y) for M in (program.F.T, program.Q) if M is not None]
+    return (slack, others), program.image(ray.X, ray.u)
+
+
+def _ratio(left: jax.Array, terms: jax.Array) -> jax.Array:
+    return jnp.abs(left) / jnp.where(terms > 0, terms, 1)
+
+
+def _largest(tree: Any) -> jax.Array:
+    return jnp.concatenate([jnp.abs(leaf).ravel() for leaf in jax.tree.leaves(tree)]).max(initial=0)

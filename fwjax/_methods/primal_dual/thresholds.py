@@ -1,0 +1,32 @@
+"""Every threshold of `PrimalDual`, with its reason."""
+
+# Starting.
+FAR_START = (10.0, 100.0)  # X and S, in multiples of I: they should dominate a solution of data of norm 1
+PLAIN_STEPS = 60  # with tau fixed; a run that needs more does better on the embedding
+WORTH_RESTARTING = 100  # the error, in tolerances, below which a second attempt would end no better
+WARM_GAP = 1e-3  # the share of its gap by which even a feasible warm start is pulled into the cone
+
+# The Newton system.
+NEGLIGIBLE = 1e-3  # the share of the tolerance below which the dual residual is left alone, saving products
+KEPT_GAP = 0.15  # the share of the gap that what is kept of the primal residual may account for
+MAX_PASSES = 60  # of conjugate gradients
+UNCHECKED_PASSES = 6  # after these, a pass must halve the residual, or it is only rounding
+MAX_PASS_LENGTH = 1e3  # a longer step of a pass would follow the null space of dependent constraints
+
+# Step lengths.
+TO_BOUNDARY = (0.9, 0.99)  # the share of the way there, after a short step and after a full one
+BACKTRACK, MAX_BACKTRACKS = 0.8, 12  # for when the estimate of the way was too long
+
+# Centring.
+CHEAP_STEP = 1e7  # the flops up to which centring costs too little to leave out
+FINAL_GAP = 0.25  # the gap to end at, in tolerances
+CENTRING_RANGE = 4  # centring starts once mu is within this factor of the last one
+FAILED_CENTRING, CENTRING_DELAY = 0.3, 100  # a shorter step has failed, and mu falls so much before the next
+CENTRED = 1e-3  # the deviation from the central path that the derivative's refinement makes up for
+NEARLY_CENTRED = 0.05  # the deviation that will do where only such a point meets the tolerance
+CLEAR_RANK = 100  # a derivative errs by mu / s^2 at an eigenvalue s of X + S, so s^2 must be this many mu
+LEAST_STAGE = 8  # the least gap to aim at, in roundings
+
+# Stopping.
+PROGRESS = (0.9, 0.5, 0.9)  # the share of its record that an error, a ray's error or the merit must fall to
+PATIENCE = (6, 3, 2)  # the steps without progress that end an attempt: far from an optimum, near, and at one

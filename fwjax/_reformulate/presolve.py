@@ -1,0 +1,54 @@
+"""Finds the constraints that are only rounding noise, such as the imaginary part of a Hermitian equation.
+
+Scaled to norm 1 like the others, such a row would become a real constraint. It is read as 0 = 0 instead,
+which keeps every shape, works on traced data, and gives it the multiplier 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwjax._linalg.basic import total
+from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
+
+_ROUNDINGS = 8  # the error of a short sum
+# A row is judged against its neighbours in double precision only: in single, users do scale by that much.
+_NOISE = _ROUNDINGS * np.finfo(np.float64).eps
+
+
+def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: jax.Array) -> jax.Array:
+    """Whether each row is noise, from the stacks as `given` and their `hermitian` parts, as (m,).
+
+    A row is noise if it is what rounding left of a skew matrix, or if it is at rounding level both by itself
+    and beside the diagonal entries of the others. Either way, its b must be at that level too.
+    """
+    hermitian = [mapped(jnp.abs, A) for A in hermitian]
+    size = total(map(row_sums, hermitian))
+    source = total(row_sums(mapped(jnp.abs, A)) for A in given)
+    tiny, level = jnp.finfo(b.dtype).tiny, _ROUNDINGS * jnp.finfo(b.dtype).eps
+
+    def beside_others(A: Any) -> jax.Array:
+        return row_sums(weighted(A, d=1 / jnp.sqrt(jnp.maximum(index_sums(A, is_diagonal=True), tiny**0.5))))
+
+    is_skew = size <= level * source
+    is_slight = (size <= _NOISE) & (total(map(beside_others, hermitian)) <= _NOISE)
+    b = jnp.abs(b)
+    X_size = jnp.where(is_skew | is_slight, 0, b / size).max(initial=0)
+    allowed = jnp.maximum(jnp.where(is_skew, level * source, 0), jnp.where(is_slight, _NOISE, 0)) * X_size
+    return (is_skew | is_slight) & (size > 0) & ~_in_any_member(b > allowed)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(flags: jax.Array) -> jax.Array:
+    """Under `vmap` a row is dropped for the whole batch or not at all, so that a shared A stays shared."""
+    return flags
+
+
+@_in_any_member.def_vmap
+def _(size: int, is_batched: Sequence[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_member(flags.any(0)), False

@@ -1,0 +1,117 @@
+"""An independent check of a solution: NumPy in float64, on the user's own data, with no solver code."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fwjax._data.problem import Problem
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status
+from fwjax._verify.certificates import CertificateErrors, dual_ray_errors, primal_ray_errors
+from fwjax._verify.cones import violation
+from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, stacks_of, vector_of
+
+__all__ = ["Verification", "numpy_blocks", "verify"]
+
+
+class DimacsErrors(NamedTuple):
+    """The six errors of the 7th DIMACS Challenge, in its order. The last two have a sign."""
+
+    primal_residual: float
+    primal_cone: float
+    dual_residual: float
+    dual_cone: float
+    gap: float
+    complementarity: float
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """The result of `verify`: true if every error is at most `tol` in size.
+
+    Attributes:
+        status: the solution's status, which chose the check.
+        errors: a named tuple: the six DIMACS errors, or a certificate's `residual`, `cone` and `rounding`.
+        tol: the largest error that passes.
+    """
+
+    status: Status
+    errors: DimacsErrors | CertificateErrors
+    tol: float
+
+    @property
+    def worst(self) -> float:
+        """The size of the largest error; NaN if any is."""
+        return float(np.max(np.abs(self.errors)))
+
+    def __bool__(self) -> bool:
+        return self.worst <= self.tol
+
+    def __repr__(self) -> str:
+        claim = "optimality" if isinstance(self.errors, DimacsErrors) else "the certificate"
+        lines = [f"{self.status.name}: {claim} {'is' if self else 'is NOT'} verified at tol={self.tol:g}"]
+        for name, error in self.errors._asdict().items():
+            lines.append(f"  {name:<16}{error:>9.1e}{'' if abs(error) <= self.tol else '  fails'}")
+        return "\n".join(lines)
+
+
+def verify(problem: Problem, solution: Solution, *, tol: float | None = None) -> Verification:
+    """Check one solution from the problem's data alone, trusting none of the figures that it reports.
+
+    With an infeasible status this checks the certificate, and with any other the optimality of X, y and S.
+
+    Args:
+        problem: the problem that was solved.
+        solution: its solution; one member of a batch.
+        tol: the largest error that passes: by default 1e-6, or 1e-3 for a float32 solution.
+    """
+    _check_arguments(problem, solution, tol)
+    if tol is None:
+        tol = 1e-3 if np.asarray(solution.y).dtype == np.float32 else 1e-6
+    data, status = Data(problem), Status(int(solution.status))
+    m, p = data.F.shape
+    errors: DimacsErrors | CertificateErrors
+    with np.errstate(all="ignore"):  # NaN and infinity reach the report, and fail there
+        if status == Status.PRIMAL_INFEASIBLE:
+            errors = dual_ray_errors(data, vector_of("y", solution, m), tol)
+        elif status == Status.DUAL_INFEASIBLE:
+            X, u = stacks_of("X", solution, data.layout), vector_of("free", solution, p)
+            errors = primal_ray_errors(data, X, u, tol)
+        else:
+            X, S = (stacks_of(name, solution, data.layout) for name in "XS")
+            errors = _dimacs_errors(data, X, vector_of("free", solution, p), vector_of("y", solution, m), S)
+    return Verification(status, errors, float(tol))
+
+
+def _dimacs_errors(data: Data, X: list, u: np.ndarray, y: np.ndarray, S: list) -> DimacsErrors:
+    curvature = y @ (data.Q @ y) / 2
+    primal, dual = inner([*data.C, data.c], [*X, u]) + curvature, data.b @ y - curvature
+    b_size, C_size, size = 1 + largest([data.b]), 1 + largest([*data.C, data.c]), 1 + abs(primal) + abs(dual)
+    slack = [C - Ay - s for C, Ay, s in zip(data.C, data.adjoint(y), S, strict=True)]
+    return DimacsErrors(
+        norm([data.apply(X, u) + data.Q @ y - data.b]) / b_size,
+        violation(data.cones, X, is_dual=True) / b_size,
+        norm([*slack, data.c - data.F.T @ y]) / C_size,
+        violation(data.cones, S, is_dual=False) / C_size,
+        float((primal - dual) / size),
+        float(inner(X, S) / size),
+    )
+
+
+def _check_arguments(problem: Any, solution: Any, tol: Any) -> None:
+    if not isinstance(problem, Problem) or not isinstance(solution, Solution):
+        kinds = f"{type(problem).__name__} and {type(solution).__name__}"
+        raise TypeError(f"verify takes a Problem and a Solution, but got {kinds}.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((problem, solution))):
+        raise TypeError("verify runs in NumPy: call it outside jit, vmap and grad.")
+    if np.ndim(solution.status) or np.ndim(problem.b) != 1:
+        raise ValueError(
+            "verify checks one solution: take member i with jax.tree.map(lambda a: a[i], batch)."
+        )
+    if tol is not None and not (isinstance(tol, numbers.Real) and float(tol) >= 0):
+        raise ValueError(f"tol is {tol!r}, but must be a number of at least 0.")
