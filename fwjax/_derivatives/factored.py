@@ -1,0 +1,86 @@
+"""The tangent of a factored point, from products with the data alone.
+
+A solution is a stationary point of the Lagrangian in (V, u, y), so its tangent solves a system in the
+Lagrangian's Hessian. That is singular along the rotations V Q, which leave X as it is. The tangent of V is
+the one with no part along them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from fwjax import _linalg as linalg
+from fwjax._data.quality import norm
+from fwjax._data.settings import Settings
+from fwjax._data.status import Status
+from fwjax._derivatives.minres import minres
+from fwjax._derivatives.rule import tangent
+from fwjax._methods.driver import Outcome
+from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
+from fwjax._methods.low_rank.schedule import goal
+
+_MARGIN = 10  # the system is consistent only to the point's accuracy, so its residual is this much larger
+_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
+
+
+@tangent.register
+def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program: Any, _: Any) -> Any:
+    is_solved = (outcome.status == Status.OPTIMAL) | (outcome.status == Status.ALMOST_OPTIMAL)
+    # A failed member is linearised at a harmless point, since zero times NaN is not zero.
+    point: Point = jax.tree.map(lambda a: jnp.where(is_solved, a, 0), outcome.point)
+    z, unpack = _packed(point.x, point.y)
+    fixed = lax.stop_gradient(point.x.V)
+    tol = _MARGIN * goal(lax.stop_gradient(settings))
+
+    def lagrangian(z: jax.Array, data: FactoredProgram) -> jax.Array:
+        return data.lagrangian(*unpack(z))
+
+    @linalg.standard_promotion
+    def solve(hessian: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
+        def unturned(d: jax.Array) -> jax.Array:
+            (dV, du), dy = unpack(d)
+            return _packed(Primal(tuple(map(_without_rotation, fixed, dV)), du), dy)[0]
+
+        rhs = unturned(rhs)
+        d = minres(hessian, rhs, tol, min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs)))
+        # With no solution, as where the optimum is not unique, there is no derivative either.
+        return jnp.where(norm(hessian(d) - rhs) <= jnp.sqrt(tol) * norm(rhs), unturned(d), jnp.nan)
+
+    with jax.default_matmul_precision("highest"):
+        # The envelope theorem gives the objectives' tangent without a solve.
+        d_objective, change = jax.jvp(
+            lambda data: jax.value_and_grad(lagrangian)(z, data), (program,), (d_program,)
+        )[1]
+        hessian = jax.linearize(lambda z: jax.grad(lagrangian)(z, program), z)[1]
+        d_z = lax.custom_linear_solve(hessian, jnp.where(is_solved, -change, 0), solve, symmetric=True)
+    d_point = Point(*unpack(jnp.where(is_solved, d_z, 0)), jnp.zeros_like(point.shift))
+    return d_point, (jnp.where(is_solved, d_objective, 0),) * 2
+
+
+def _packed(x: Primal, y: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], tuple[Primal, jax.Array]]]:
+    """(x, y) as one real vector, in which the Hessian is symmetric, and the way back."""
+    parts = [(V.real, V.imag) if jnp.iscomplexobj(V) else (V,) for V in x.V]
+    z, unravel = ravel_pytree((parts, x.u, y))
+
+    def unpack(z: jax.Array) -> tuple[Primal, jax.Array]:
+        parts, u, y = unravel(z)
+        return Primal(tuple(lax.complex(*V) if len(V) == 2 else V[0] for V in parts), u), y
+
+    return z, unpack
+
+
+def _without_rotation(V: jax.Array, U: jax.Array) -> jax.Array:
+    """U less its projection on the V W with W skew. Between two unused columns there is nothing to turn."""
+    values, Q = linalg.eigh(linalg.matmul(linalg.adj(V), V))
+    sums = values[..., :, None] + values[..., None, :]
+    turned = linalg.matmul(V, Q)
+    overlap = linalg.matmul(linalg.adj(turned), linalg.matmul(U, Q))
+    is_used = sums > jnp.finfo(sums.dtype).eps ** 0.5 * values.max()
+    W = jnp.where(is_used, (overlap - linalg.adj(overlap)) / jnp.where(is_used, sums, 1), 0)
+    return U - linalg.matmul(turned, linalg.matmul(W, linalg.adj(Q)))

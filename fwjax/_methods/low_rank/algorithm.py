@@ -1,0 +1,211 @@
+"""The steps of `LowRank`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from fwjax import _linalg as linalg
+from fwjax._data.layout import Layout, Stacks
+from fwjax._data.problem import Problem
+from fwjax._data.quality import norm
+from fwjax._data.settings import Settings
+from fwjax._data.solution import Solution
+from fwjax._data.status import History, Status, StepKind
+from fwjax._methods import driver
+from fwjax._methods.algorithm import Algorithm
+from fwjax._methods.low_rank import rank, result, trust_region
+from fwjax._methods.low_rank.certificate import certify
+from fwjax._methods.low_rank.errors import Measures
+from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, moved
+from fwjax._methods.low_rank.scale import Scaling, scale
+from fwjax._methods.low_rank.schedule import Schedule
+from fwjax._methods.low_rank.trust_region import Model, Region
+
+_FIRST_RADIUS, _ROUND_RADIUS = 0.1, 0.01  # over the length of V: at first, and at least when a round starts
+_ROUND_STEPS = 100  # a round seldom needs 30
+_ALMOST = 100  # times tol: the error up to which a run that gives up is `ALMOST_OPTIMAL`
+_SETBACK = 4  # a later point replaces the best unless its error is this many times larger
+
+
+class Iterate(NamedTuple):
+    """The state of `LowRank`.
+
+    Attributes:
+        x: the current factors; `point` is the best of those whose slack passed its test, with its `error`.
+        age: the steps of this round so far.
+    """
+
+    x: Primal
+    region: Region
+    age: jax.Array
+    schedule: Schedule
+    point: Point
+    error: jax.Array
+    status: jax.Array
+    steps: jax.Array
+    record: History
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BurerMonteiro(Algorithm):
+    rank: int | None = field(metadata={"static": True})
+    mesh: Mesh | None = field(metadata={"static": True})
+
+    max_steps: ClassVar[int] = 2000
+
+    def tolerance(self, dtype: Any) -> float:
+        return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+    def prepare(self, problem: Problem, start: Any) -> Point | None:
+        return result.prepare(problem, self.rank, start)
+
+    def scaled(self, problem: Problem) -> tuple[FactoredProgram, Scaling]:
+        return scale(problem)
+
+    def adjusted(self, program: FactoredProgram, settings: Settings) -> Settings:
+        if settings.is_smoothed:
+            raise ValueError(
+                "The central path has full rank, so LowRank takes no smoothing: use PrimalDual()."
+            )
+        return settings
+
+    def objectives(self, program: FactoredProgram, point: Point) -> tuple[jax.Array, jax.Array]:  # type: ignore[override]
+        return result.objectives(program, point)
+
+    def solution(
+        self, layout: Layout, program: Any, scaling: Any, outcome: driver.Outcome, objectives: Any = None
+    ) -> Solution:
+        return result.solution(layout, program, scaling, outcome, objectives)
+
+    def init(self, program: FactoredProgram, settings: Settings, start: Point | None) -> Iterate:
+        widths = self._widths(program)
+        if start is None:
+            nothing = rank.zeros(program.groups, widths[-1], program.b.dtype)
+            start = Point(
+                Primal(nothing, jnp.zeros_like(program.c)),
+                jnp.zeros_like(program.b),
+                jnp.zeros((), program.b.dtype),
+            )
+        is_valid = linalg.all_finite(start)
+        level = rank.level_of(widths, start.x.V)
+        V = rank.filled(start.x.V, jnp.asarray(widths)[level])
+        x = Primal(self._spread(program.spheres.retract(V)), start.x.u)
+        zero = jnp.zeros((), program.b.dtype)
+        return Iterate(
+            x=x,
+            region=Region(zero + _FIRST_RADIUS * program.degree**0.5, zero),
+            age=jnp.int32(0),
+            schedule=Schedule.first(settings, start.y, level),
+            point=Point(x, start.y, program.units.C + abs(start.y).sum()),  # no eigenvalue is larger
+            error=zero + jnp.inf,
+            status=jnp.where(is_valid, driver.RUNNING, Status.INVALID_DATA).astype(jnp.int32),
+            steps=jnp.int32(0),
+            record=History(zero, zero, zero, jnp.int32(StepKind.NONE)),
+        )
+
+    def step(self, program: FactoredProgram, settings: Settings, state: Iterate) -> Iterate:
+        """A trust-region step, or if the round's minimum is reached, its end."""
+        widths, schedule = self._widths(program), state.schedule
+        is_running = driver.status(program, settings, state) == driver.RUNNING  # type: ignore[arg-type]
+        is_last = state.steps + 1 >= settings.max_steps
+
+        def descend(width: int) -> tuple[Measures, jax.Array, trust_region.Step]:
+            x = state.x._replace(V=self._spread(tuple(V[..., :width] for V in state.x.V)))
+            model = Model.at(program, x, schedule.y, schedule.penalty)
+            measures = model.measures(program)
+            wanted = schedule.slope_wanted(program, measures)
+            can_move = state.region.radius > jnp.finfo(wanted.dtype).eps * jnp.sqrt(measures.trace)
+            is_steep = jnp.hypot(measures.slope, norm(measures.free)) > wanted
+            goes_on = (
+                is_steep & can_move & (state.age < _ROUND_STEPS) & ~is_last & ~measures.has_diverged(program)
+            )
+            step = trust_region.step(program, model, state.region, wanted, goes_on & is_running)
+            return measures, goes_on, step._replace(x=step.x._replace(V=rank.padded(step.x.V, widths[-1])))
+
+        measures, goes_on, step = rank.at_width(widths, schedule.level, descend)
+        kind = jnp.where(
+            state.steps == 0, StepKind.START, jnp.where(goes_on, StepKind.DECREASE, StepKind.CORRECTOR)
+        )
+        state = state._replace(x=step.x, region=step.region, age=state.age + 1, steps=state.steps + 1)
+        ends = is_running & ~goes_on
+
+        def ended() -> Iterate:
+            return linalg.select(ends, self._end_round(program, settings, state, measures, ends), state)
+
+        state = linalg.cond(linalg.anywhere(ends), ended, lambda: state)
+        objective = measures.objective + step.change
+        bound = linalg.inner(program.b, program.shifted(state.point.y, state.point.shift))
+        record = History(
+            objective=objective * program.units.objective,
+            gap=result.relative_gap(program, objective, bound),
+            decrement=measures.slope / jnp.sqrt(measures.reach(program)),
+            kind=kind.astype(jnp.int32),
+        )
+        return state._replace(x=state.x._replace(V=self._spread(state.x.V)), record=record)
+
+    def _end_round(
+        self,
+        program: FactoredProgram,
+        settings: Settings,
+        state: Iterate,
+        measures: Measures,
+        ends: jax.Array,
+    ) -> Iterate:
+        widths, schedule, tol = self._widths(program), state.schedule, settings.tol
+        S, width = program.slack(measures.y), jnp.asarray(widths)[schedule.level]
+        shift = measures.allowed_shift(program, jnp.maximum(schedule.accuracy, tol))
+        gives_up = schedule.is_exhausted | measures.has_diverged(program)
+        is_last = gives_up | (state.steps >= settings.max_steps)
+        verdict = certify(program, S, shift, ends, must_pass=is_last)
+
+        error = jnp.where(verdict.is_proved, measures.error(program, verdict.shift), jnp.inf)
+        is_kept = verdict.is_proved & (error <= jnp.where(state.error <= tol, tol, _SETBACK * state.error))
+        point, error = linalg.select(
+            is_kept, (Point(state.x, measures.y, verdict.shift), error), (state.point, state.error)
+        )
+        is_done = is_kept & (error <= tol) & schedule.has_arrived(program, settings, measures)
+        lacks_rank = schedule.is_full & (width < rank.sufficient_width(len(program.b)))
+        status = jnp.select(
+            [is_done | (is_last & (error <= tol)), ~gives_up, lacks_rank, error <= _ALMOST * tol],
+            [Status.OPTIMAL, driver.RUNNING, Status.RANK_TOO_LOW, Status.ALMOST_OPTIMAL],
+            Status.STALLED,
+        )
+
+        escape = rank.escape(S, shift, verdict.direction, state.x.V, width)
+        can_grow, is_full = schedule.level < len(widths) - 1, verdict.is_refuted & escape.is_full
+        is_saddle = verdict.is_refuted & schedule.is_strict & ~is_full
+        schedule = schedule.after(program, settings, measures, verdict.is_proved, is_full, can_grow)
+        width = jnp.asarray(widths)[schedule.level]
+        V = rank.filled(state.x.V, width)
+        V = program.spheres.retract(moved(V, is_saddle, escape.move))
+        least_radius = _ROUND_RADIUS * jnp.sqrt(measures.reach(program))
+        return state._replace(
+            x=state.x._replace(V=V),
+            region=state.region._replace(radius=jnp.maximum(state.region.radius, least_radius)),
+            age=jnp.int32(0),
+            schedule=schedule,
+            point=point,
+            error=error,
+            status=status.astype(jnp.int32),
+        )
+
+    def _widths(self, program: FactoredProgram) -> tuple[int, ...]:
+        return rank.widths(program.groups, len(program.b), self.rank)
+
+    def _spread(self, V: Stacks) -> Stacks:
+        """V with its columns shared among the devices. A product with the data then needs no exchange."""
+        if self.mesh is None:
+            return V
+        columns = NamedSharding(
+            Mesh(self.mesh.devices.ravel(), "columns"), PartitionSpec(None, None, "columns")
+        )
+        return tuple(
+            lax.with_sharding_constraint(v, columns) if v.shape[-1] >= self.mesh.size else v for v in V
+        )

@@ -1,0 +1,77 @@
+"""How far a point is from optimal, as a function of the shift that makes its slack psd."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fwjax import _linalg as linalg
+from fwjax._data.quality import norm
+from fwjax._methods.low_rank.program import FactoredProgram
+
+_SHIFT_SHARE = 0.5  # of the gap and of the dual residual; the rest is for the point's own errors
+
+
+class Measures(NamedTuple):
+    """What the errors need to know of a point (V, u, y), with S = C - A*(y).
+
+    Attributes:
+        residual, free: A(V V') + F u - b and c - F'y.
+        complementarity, trace: <S, V V'> and tr V V'.
+        slope: |S V|.
+    """
+
+    objective: jax.Array
+    y: jax.Array
+    residual: jax.Array
+    free: jax.Array
+    complementarity: jax.Array
+    trace: jax.Array
+    slope: jax.Array
+
+    def size(self, program: FactoredProgram, shift: jax.Array | float = 0) -> jax.Array:
+        """What the gap is relative to."""
+        return program.units.least_size + abs(self.objective) + abs(self.dual_objective(program, shift))
+
+    def dual_objective(self, program: FactoredProgram, shift: jax.Array | float) -> jax.Array:
+        return linalg.inner(program.b, program.shifted(self.y, shift))
+
+    def reach(self, program: FactoredProgram) -> jax.Array:
+        """The gap that a unit of shift opens: tr X, or the size that b suggests for it."""
+        return jnp.maximum(self.trace, program.units.b)
+
+    def has_diverged(self, program: FactoredProgram) -> jax.Array:
+        """Whether X is so large that b is lost in its rounding, as happens if the problem is unbounded."""
+        return ~(self.trace * jnp.finfo(self.trace.dtype).eps < program.units.b)
+
+    def allowed_shift(self, program: FactoredProgram, accuracy: jax.Array) -> jax.Array:
+        """The largest shift that leaves room for an error of `accuracy`."""
+        by_gap = self.size(program) / self.reach(program)
+        return _SHIFT_SHARE * accuracy * jnp.minimum(by_gap, 1 / _shift_weight(program))
+
+    def infeasibility(self, program: FactoredProgram) -> jax.Array:
+        """The relative primal residual, or its effect on the objective if that is larger."""
+        units = program.units
+        effect = abs(linalg.inner(self.y, self.residual)) / self.size(program)
+        return jnp.stack([norm(self.residual * units.primal), norm(self.residual) / units.b, effect]).max()
+
+    def dual_residual(self, program: FactoredProgram, shift: jax.Array | float) -> jax.Array:
+        units = program.units
+        free = norm(self.free) * jnp.maximum(units.dual, 1 / units.C)
+        return jnp.hypot(free, shift * _shift_weight(program))
+
+    def error(self, program: FactoredProgram, shift: jax.Array) -> jax.Array:
+        """The worst of the relative residuals, gap and complementarity, given that S + `shift` I is psd."""
+        gaps = [
+            self.objective - self.dual_objective(program, shift),
+            self.complementarity + shift * self.trace,
+        ]
+        gap = abs(jnp.stack(gaps)).max() / self.size(program, shift)
+        return jnp.stack([gap, self.infeasibility(program), self.dual_residual(program, shift)]).max()
+
+
+def _shift_weight(program: FactoredProgram) -> jax.Array:
+    units = program.units
+    return units.loose * jnp.maximum(units.dual, 1 / units.C)
