@@ -12,6 +12,7 @@ from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, Status, StepKind
 from fwjax._methods.factor_width import FactorWidth
+from fwjax._methods.low_rank import LowRank
 from fwjax._methods.primal_dual import PrimalDual
 from fwjax._sdpa import SDPAError, read_sdpa, write_sdpa
 from fwjax._solve import solve
@@ -24,6 +25,7 @@ __all__ = [
     "FactorWidth",
     "FactorWidthCone",
     "History",
+    "LowRank",
     "Membership",
     "Power",
     "PrimalDual",

@@ -15,6 +15,7 @@ from fwjax._data.status import Status
 from fwjax._verify.certificates import CertificateErrors, dual_ray_errors, primal_ray_errors
 from fwjax._verify.cones import violation
 from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, stacks_of, vector_of
+from fwjax._verify.factored import factored_errors, is_compact
 
 __all__ = ["Verification", "numpy_blocks", "verify"]
 
@@ -73,7 +74,11 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     _check_arguments(problem, solution, tol)
     if tol is None:
         tol = 1e-3 if np.asarray(solution.y).dtype == np.float32 else 1e-6
-    data, status = Data(problem), Status(int(solution.status))
+    status = Status(int(solution.status))
+    if is_compact(problem, solution):
+        with np.errstate(all="ignore"):
+            return Verification(status, DimacsErrors(*factored_errors(problem, solution)), float(tol))
+    data = Data(problem)
     m, p = data.F.shape
     errors: DimacsErrors | CertificateErrors
     with np.errstate(all="ignore"):  # NaN and infinity reach the report, and fail there

@@ -20,6 +20,8 @@ from fwjax._data.deferred import Deferred
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.sparse import Sparse
+from fwjax._data.status import Status
+from fwjax._verify.data import wide
 
 _CHUNK = 2**14  # entries of X that are computed at once
 _MAX_FILL, _MAX_FLOPS = 1e7, 2e9  # of a factorisation: about 300 MB, and a few seconds
@@ -27,17 +29,20 @@ _RISK, _MAX_PRODUCTS, _SEED = 1e-9, 400_000, 7
 _RESOLUTION = 1.2  # the ratio to which a negative eigenvalue is bracketed
 
 
-def is_compact(solution: Solution) -> bool:
-    """Whether X is still a factor, and S a list of entries."""
-    S = stored(solution, "S")
-    return is_factored(solution) and isinstance(S, Deferred) and isinstance(S.source, Entries)
+def is_compact(problem: Problem, solution: Solution) -> bool:
+    """Whether `factored_errors` applies: the problem and the solution are of the kinds of `LowRank`."""
+    data, S = stacked(problem), stored(solution, "S")
+    is_plain = data.quadratic is None and all(group.cone is None for group in data.layout.groups)
+    is_ray = int(solution.status) in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    is_listed = isinstance(S, Deferred) and isinstance(S.source, Entries)
+    return is_factored(solution) and is_listed and is_plain and not is_ray
 
 
 def factored_errors(problem: Problem, solution: Solution) -> tuple[float, ...]:
     """The six errors, in the order of the DIMACS Challenge."""
-    data, factors = stacked(problem), [_wide(V) for V in stored(solution, "X").source.V]
-    b, y, u = _wide(data.b), _wide(solution.y), _wide(solution.free)
-    c, F = map(_wide, data.free or (np.zeros(0), np.zeros((len(b), 0))))
+    data, factors = stacked(problem), [wide(V) for V in stored(solution, "X").source.V]
+    b, y, u = wide(data.b), wide(solution.y), wide(solution.free)
+    c, F = map(wide, data.free or (np.zeros(0), np.zeros((len(b), 0))))
     found = [V.shape[:-1] for V in factors], stored(solution, "X").layout.sizes, y.shape, u.shape
     if found != ([group[:2] for group in data.layout.groups], data.layout.sizes, b.shape, c.shape):
         raise ValueError("The solution's blocks, y or free differ in shape: it solves another problem.")
@@ -83,19 +88,15 @@ def numpy_factors(solution: Solution) -> tuple[list[np.ndarray], list[np.ndarray
     return primal, dual
 
 
-def _wide(array: Any) -> np.ndarray:
-    return np.asarray(array, complex if np.iscomplexobj(array) else float)
-
-
 def _combination(stack: Any, weights: np.ndarray) -> Any:
     """The Hermitian part of a weighted sum of a stack's matrices, as one sparse block-diagonal matrix."""
     count, n = stack.shape[-3:-1]
     if isinstance(stack, Sparse):
         row, block, i, j = stack.pattern.index.astype(np.int64)
-        values = _wide(stack.values) * weights[row]
+        values = wide(stack.values) * weights[row]
     else:
         block, i, j = np.indices((count, n, n)).reshape(3, -1)
-        values = weights @ _wide(stack).reshape(len(weights), len(block))
+        values = weights @ wide(stack).reshape(len(weights), len(block))
     half = scipy.sparse.csr_array((values / 2, (block * n + i, block * n + j)), (count * n, count * n))
     return (half + half.conj().T).tocsr()
 
@@ -103,8 +104,8 @@ def _combination(stack: Any, weights: np.ndarray) -> Any:
 def _image(A: Any, V: np.ndarray) -> np.ndarray:
     """(<A_i, V V'>)_i on one stack."""
     if not isinstance(A, Sparse):
-        return np.tensordot(_wide(A).conj(), V @ V.conj().swapaxes(1, 2), 3).real
-    image, values = np.zeros(A.shape[0]), _wide(A.values)
+        return np.tensordot(wide(A).conj(), V @ V.conj().swapaxes(1, 2), 3).real
+    image, values = np.zeros(A.shape[0]), wide(A.values)
     for start in range(0, len(values), _CHUNK):
         row, block, i, j = A.pattern.index[:, start : start + _CHUNK]
         entries = np.einsum("ek,ek->e", V[block, i], V[block, j].conj())
