@@ -24,6 +24,7 @@ def bound(
     k: int = 2,
     *,
     side: str = "upper",
+    blocks: str = "all",
     group: int = 1,
     rounds: int = 0,
     tol: Any = None,
@@ -38,6 +39,9 @@ def bound(
         problem: the data. Each psd block has its own cone; one with at most k groups stays whole.
         k: the width: 1 gives a linear program, 2 the scaled diagonally dominant matrices.
         side: `"upper"` keeps X in the cone, and `"lower"` keeps S in it.
+        blocks: `"all"` for every subset of k indices, or `"graph"` for about one block an index, chosen from
+            the sparsity graph. Those allow a far larger k, and give an exact lower bound once they hold the
+            cliques of a chordal extension. They take no `group` and no `rounds`.
         group: make the blocks k-subsets of groups of this many consecutive indices.
         rounds: how often to rescale the cone about the last solution and solve again. The rescaled data is
             dense. Derivatives hold the best round's cone fixed.
@@ -57,8 +61,14 @@ def bound(
     _require_psd_cones(problem)
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f'side must be "upper" or "lower", not {side!r}.')
-    restriction = Restriction(positive_integer("k", k), positive_integer("group", group), side)
+    restriction = Restriction(positive_integer("k", k), positive_integer("group", group), side, blocks)
     rounds, history = positive_integer("rounds", rounds, least=0), flag("history", history)
+    if not isinstance(blocks, str) or blocks not in ("all", "graph"):
+        raise ValueError(f'blocks must be "all" or "graph", not {blocks!r}.')
+    if blocks == "graph" and (restriction.group > 1 or rounds):
+        raise ValueError(
+            'blocks="graph" takes neither group nor rounds, which would lose the graph. Raise k instead.'
+        )
     limit = Mehrotra.max_steps if max_steps is None else max_steps
     settings = Settings.of(problem.b.dtype, tol, limit)
     solution = _bound(without_zeros(problem), restriction, rounds, settings.tol, settings.max_steps)
@@ -67,7 +77,7 @@ def bound(
 
 def _require_psd_cones(problem: Problem) -> None:
     data = stacked(problem)
-    others = sorted({f"{type(group.cone).__name__} cones" for group in data.layout.groups if group.cone})
+    others = sorted({f"{group.cone.name} cones" for group in data.layout.groups if group.cone})
     if others := others + ["a quadratic cost"] * (data.quadratic is not None):
         raise ValueError(f"bound cannot express {' or '.join(others)}. Use fwjax.solve.")
 

@@ -24,6 +24,7 @@ class Restriction(NamedTuple):
     k: int
     group: int
     side: str
+    blocks: str = "all"
 
     @property
     def sign(self) -> int:
@@ -49,7 +50,7 @@ def frozen_unless(condition: jax.Array, tree: Any) -> Any:
 
 def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """Solve the program over the small blocks, or refuse it in the user's terms."""
-    k, group, side = restriction
+    k, group, side, _ = restriction
     blocks = sum(stack.count for stack in stacked(small).layout.groups)
     what = (
         f"The {side} bound at k={k} and group={group}, with {blocks:,} blocks and {len(small.b):,} equations,"
@@ -60,16 +61,16 @@ def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: 
 
 def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """The bound, with the attributes that `bound` documents."""
-    k, group, side = restriction
+    k, group, side, blocks = restriction
     problem = frozen_unless(linalg.all_finite(problem), problem)
     if restriction.is_exact(problem):
         solution = solve(problem, tol=tol, max_steps=max_steps)
         solution = solution if side == "upper" else solution.replace(objective=solution.dual_objective)
     elif side == "upper":
-        upper = Upper(problem, k, group)
+        upper = Upper(problem, k, group, blocks)
         solution = _from_upper(upper, solve_blocks(upper.problem, restriction, tol, max_steps))
     else:
-        lower = Lower(problem, k, group)
+        lower = Lower(problem, k, group, blocks)
         # The coordinates of C are up to sqrt(2) times its entries, which the residual is relative to.
         solution = _from_lower(lower, solve_blocks(lower.problem, restriction, tol / 2**0.5, max_steps), tol)
 

@@ -27,6 +27,12 @@ class Term(NamedTuple):
     Z: jax.Array
     V: jax.Array | None
 
+    @classmethod
+    def of(cls, share: Share, A: Any, X: jax.Array, Z: jax.Array, V: jax.Array | None) -> Term:
+        if V is not None and V.shape[1] == 1:  # such a cone is a scalar
+            return cls(share, A, X * Z + linalg.matmul(V, V.mT), jnp.ones_like(Z), None)
+        return cls(share, A, X, Z, V)
+
     @property
     def weights(self) -> jax.Array:
         """The diagonal of the Hessian, for a stack of scalars."""

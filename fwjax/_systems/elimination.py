@@ -89,6 +89,25 @@ def clique_trees(graph: Any, first: np.ndarray | None = None) -> Iterator[Clique
             yield tree
 
 
+def perfect_tree(graph: Any) -> CliqueTree | None:
+    """The tree of the graph's own cliques if it is chordal, and else None; by maximum cardinality search."""
+    n, ends = graph.shape[0], graph.indptr.tolist()
+    counts, order = [0] * n, []
+    stacks = [list(range(n))]  # by the number of neighbours that were visited; stale entries are skipped
+    while len(order) < n:
+        if not stacks[-1]:
+            stacks.pop()
+        elif counts[v := stacks[-1].pop()] == len(stacks) - 1:
+            counts[v] = -1
+            order.append(v)
+            stacks.append([])
+            for u in graph.indices[ends[v] : ends[v + 1]].tolist():
+                if counts[u] >= 0:
+                    counts[u] += 1
+                    stacks[counts[u]].append(u)
+    return _eliminate(graph, np.array(order[::-1]), scipy.sparse.triu(graph, 1).nnz)
+
+
 def _minimum_degree(graph: Any) -> np.ndarray:
     """SciPy offers this ordering only with a factorisation: here, one that drops all but the diagonal."""
     n = graph.shape[0]

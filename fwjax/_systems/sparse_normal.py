@@ -86,7 +86,7 @@ class SparseNormal:
         cls, plan: Structure, program: Program, X: Stacks, Z: Stacks, low_rank: Sequence[Any], shift: Any
     ) -> SparseNormal:
         F, least = program.F, jnp.finfo(program.b.dtype).eps
-        terms = list(map(elements.Term, plan.shares, program.A.stacks, X, Z, low_rank))
+        terms = list(map(elements.Term.of, plan.shares, program.A.stacks, X, Z, low_rank))
         fronts = frontal.assembled(plan.schedule, [e for term in terms for e in term.elements()], F.dtype)
         # As in `Normal.of`, the regularisation has to cover what cancelled on the diagonal.
         sizes = schur.diagonal_terms(program.A, *jax.tree.map(abs, (X, Z)))

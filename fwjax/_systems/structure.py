@@ -39,7 +39,7 @@ class Kind(NamedTuple):
 
     @classmethod
     def of(cls, group: Group, pattern: Pattern | None) -> Kind:
-        return cls(pattern, group.count, group.size, 1)
+        return cls(pattern, group.count, group.size, group.cone.width if group.cone else 1)
 
 
 class Cells(NamedTuple):

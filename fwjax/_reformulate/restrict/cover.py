@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -16,22 +17,38 @@ from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.sparse import Sparse
 from fwjax._linalg import memory
-from fwjax._reformulate.restrict.tables import Positions, ranges
+from fwjax._reformulate.cliques.choose import graph as sparsity_graph
+from fwjax._reformulate.cliques.choose import padded
+from fwjax._reformulate.restrict import graph as by_graph
+from fwjax._reformulate.restrict.tables import Positions, ranges, take
 
 # The solver's working copies of an entry of a block, and the index tables that lead to it.
 _BYTES_AN_ENTRY = 320
 
 
 class Cover(NamedTuple):
-    """Small blocks in stacks: `at[s]` is (count, size, size), the flat position of each block's entries."""
+    """Small blocks in stacks: `at[s]` is (count, size, size), flat positions with -1 for padding."""
 
     layout: Layout
     at: tuple[np.ndarray, ...]
 
     @property
     def position(self) -> np.ndarray:
-        """All of `at`, flat."""
-        return np.concatenate([at.ravel() for at in self.at])
+        """All of `at` but its padding, flat."""
+        return np.concatenate([at[at >= 0] for at in self.at])
+
+    def entries(self, stacks: Sequence[Any]) -> Any:
+        """The entries of these blocks, one for each of `position`."""
+        every = jnp.concatenate([stack.reshape(-1) for stack in stacks])
+        is_used = np.concatenate([at.ravel() >= 0 for at in self.at])
+        return every if is_used.all() else take(every, np.flatnonzero(is_used))
+
+    def used(self, dtype: Any) -> tuple[np.ndarray | None, ...] | None:
+        """The `Data.used` of a problem over these blocks."""
+        masks = [at[:, 0] >= 0 for at in self.at]
+        if all(mask.all() for mask in masks):
+            return None
+        return tuple(None if mask.all() else mask.astype(dtype) for mask in masks)
 
 
 def is_whole(block: Group, k: int, group: int) -> bool:
@@ -39,18 +56,26 @@ def is_whole(block: Group, k: int, group: int) -> bool:
     return Counts(block.size, k, group).is_whole
 
 
-def cover(problem: Problem, k: int, group: int, side: str) -> Cover:
+def cover(problem: Problem, k: int, group: int, side: str, blocks: str = "all") -> Cover:
     """The blocks for X (`side="upper"`) or for S (`"lower"`), in as few stacks as their sizes allow.
 
     The data's graph joins two groups of indices if C or an A_i has an entry between them. Neither side needs
     a block that spans two components of it. X needs only the connected blocks, since the data cannot see
     the entries between a block's parts. From k = 3 on, S needs the others too: such entries may cancel.
+    With `blocks="graph"` they are instead those of `graph.blocks`, padded to a few sizes.
     """
     positions = Positions(stacked(problem).layout.groups)
     found = defaultdict(list)
     for g, block in enumerate(positions.groups):
         per_member = -(-block.size // group)
         data = stacked(problem).C[g], stacked(problem).A[g]
+        if blocks == "graph" and not is_whole(block, k, group):
+            for vertices in _graph_blocks(block, data, k):
+                owner, i = np.divmod(vertices, block.size)
+                entries = positions.of(g, owner[:, :1, None], i[:, :, None], i[:, None, :])
+                is_padding = (vertices < 0)[:, :, None] | (vertices < 0)[:, None, :]
+                found[vertices.shape[1], block.is_complex].append(np.where(is_padding, -1, entries))
+            continue
         for nodes in _node_sets(block, data, k, group, connected=side == "upper" or k == 2):
             member, first = nodes[:, 0] // per_member, nodes % per_member * group
             index = (first[:, :, None] + np.arange(min(group, block.size))).reshape(len(nodes), -1)
@@ -63,6 +88,20 @@ def cover(problem: Problem, k: int, group: int, side: str) -> Cover:
     # One slot a stack: a slot for each of a million blocks would serve nobody.
     slots = tuple(Slot(g, 0, 1, False) for g in range(len(groups)))
     return Cover(Layout(groups, slots, True), at)
+
+
+def _graph_blocks(block: Group, data: tuple[Any, Any], k: int) -> Iterator[np.ndarray]:
+    """Arrays whose rows are blocks, with -1 for padding. Data that is stored dense has a complete graph."""
+    if all(isinstance(stack, Sparse) for stack in data):
+        edges = sparsity_graph(*(stack.pattern for stack in data))
+    else:
+        _require_room(block.count * math.comb(block.size, 2) // k, k, 1)
+        edges = scipy.sparse.block_diag([np.ones((block.size,) * 2, bool)] * block.count, format="csr")
+    found = by_graph.blocks(edges, k)
+    sizes = padded(np.array(list(map(len, found))))
+    _require_room(len(found), int(np.sqrt(np.mean(sizes**2))), 1)
+    for size in np.unique(sizes):
+        yield np.array([found[b] + [-1] * (size - len(found[b])) for b in np.flatnonzero(sizes == size)])
 
 
 def _node_sets(block: Group, data: tuple[Any, Any], k: int, group: int, connected: bool) -> Iterator[Any]:

@@ -82,10 +82,10 @@ class Lower:
         problem: that program. Its objective is `offset - b'y`.
     """
 
-    def __init__(self, original: Problem, k: int, group: int) -> None:
+    def __init__(self, original: Problem, k: int, group: int, blocks: str = "all") -> None:
         self._layout, b, m = stacked(original).layout, original.b, len(original.b)
         positions = Positions(self._layout.groups)
-        self._cover = cover(original, k, group, "lower")
+        self._cover = cover(original, k, group, "lower", blocks)
         C, A = tabulate(positions, stacked(original).C, 1), tabulate(positions, stacked(original).A, m)
         used = np.concatenate([self._cover.position, C.position, A.position])
         self._basis = basis = Coordinates(positions, used, b.dtype)
@@ -143,7 +143,7 @@ class Lower:
             A.append(Sparse(constant(values), pattern))
             C.append(in_field(X.at(at)[0] + self._mark, group.is_complex))
         free = (cost, jnp.concatenate(coupling, axis=1).T) if len(self._rest) else None
-        return from_stacks(self._cover.layout, C, A, b, free)
+        return from_stacks(self._cover.layout, C, A, b, free, used=self._cover.used(b.dtype))
 
     def _largest_orphan(self) -> Any:
         """Its rank among the orphans, (1,), or (0,) if there are none."""
@@ -153,7 +153,7 @@ class Lower:
         self, Y: Sequence[jax.Array], u: jax.Array, weight: Any
     ) -> tuple[jax.Array, Scattered, jax.Array]:
         """The original's y and S, and their residual's norm. `weight` is 1, or 0 unless Y is a point."""
-        position, entries = self._cover.position, flatten(Y)
+        position, entries = self._cover.position, self._cover.entries(Y)
         S = self._basis.of(SparseTable(entries, 0 * position, position, 1))
         excess = weight * self._c - S.at(np.arange(self._basis.size))[0] - (u[:, None] * self._A).sum(axis=0)
         y = jnp.concatenate([take(excess, self._fixed) / self._pivot, u])

@@ -89,8 +89,9 @@ class DenseTable:
         return np.arange(self.values.shape[1])
 
     def at(self, position: np.ndarray) -> jax.Array:
-        """(m, *position.shape): every matrix's entries at these positions."""
-        return take(self.values, position)
+        """(m, *position.shape): every matrix's entries at these positions, and 0 at -1."""
+        found = take(self.values, np.maximum(position, 0))
+        return found * constant(position >= 0) if (position < 0).any() else found
 
     def combine(self, y: jax.Array) -> jax.Array:
         """The terms of sum_i y_i A_i, one for each of `position`."""

@@ -40,16 +40,18 @@ class Upper:
         problem: that program, whose constraints and free variables are those of the original.
     """
 
-    def __init__(self, original: Problem, k: int, group: int) -> None:
+    def __init__(self, original: Problem, k: int, group: int, blocks: str = "all") -> None:
         self._layout = stacked(original).layout
         positions = Positions(self._layout.groups)
-        self._cover = cover(original, k, group, "upper")
+        self._cover = cover(original, k, group, "upper", blocks)
         self._C = tabulate(positions, stacked(original).C, 1)
         self._A = tabulate(positions, stacked(original).A, len(original.b))
         stacks = list(zip(self._cover.at, self._cover.layout.groups, strict=True))
         C = [in_field(self._C.at(at)[0], group.is_complex) for at, group in stacks]
         A = [self._constraints(at, group.is_complex) for at, group in stacks]
-        self.problem = from_stacks(self._cover.layout, C, A, original.b, original.free)
+        self.problem = from_stacks(
+            self._cover.layout, C, A, original.b, original.free, used=self._cover.used(original.b.dtype)
+        )
 
     def _constraints(self, at: np.ndarray, is_complex: bool) -> Any:
         if isinstance(self._A, DenseTable):
@@ -63,7 +65,7 @@ class Upper:
 
     def psi(self, Y: Sequence[jax.Array]) -> Scattered:
         """The original's X, from the stacks of small blocks."""
-        return Scattered.of(self._layout, flatten(Y), self._cover.position)
+        return Scattered.of(self._layout, self._cover.entries(Y), self._cover.position)
 
     def slack(self, y: jax.Array, weight: Any = 1) -> Scattered:
         """weight * C - A*(y)."""

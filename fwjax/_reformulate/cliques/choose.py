@@ -1,0 +1,124 @@
+"""Chooses the cliques of a stack, and the sizes that they are padded to, by the cost of a step."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from fwjax._data.sparse import Pattern
+from fwjax._systems import costs
+from fwjax._systems.elimination import CliqueTree, clique_trees, incidence
+
+_FULL = 0.5  # the share of a block's entries from which no clique is much smaller than the block
+_CAPS = (
+    0,
+    4,
+    6,
+    8,
+    12,
+    16,
+    24,
+    32,
+    48,
+    64,
+    96,
+    128,
+    192,
+    256,
+)  # orders up to which cliques merge at any cost
+_WORSE = 1.5  # times the best cost, at which no larger cap is tried
+_STACK_SHARE = 0.1  # of the blocks' cost, which another stack has to save besides `costs.PROGRAM`
+
+
+def ends(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """The two vertices of each entry. A vertex is one index of one block of the stack."""
+    first = pattern.block.astype(int) * pattern.shape[2]
+    return first + pattern.i, first + pattern.j
+
+
+def graph(C: Pattern, A: Pattern) -> Any:
+    """The stack's sparsity graph: an edge wherever C or a constraint has an entry."""
+    a, b = np.hstack([ends(C), ends(A)])
+    return incidence(np.append(a, b), np.append(b, a), (C.shape[1] * C.shape[2],) * 2)
+
+
+def cliques(C: Pattern, A: Pattern, is_complex: bool) -> CliqueTree | None:
+    """The cheapest tree that was found, or None if the blocks are cheaper whole."""
+    _, count, n, _ = A.shape
+    edges = graph(C, A)
+    if edges.nnz > _FULL * count * n * n:
+        return None
+    rows = np.bincount(np.unique(A.row.astype(int) * count + A.block) % count, minlength=count)
+    best, least = None, _cost(n, rows, 0).sum()
+    for tree in map(_without_hubs, clique_trees(edges)):
+        terms, own_least = _terms(tree, A), np.inf
+        for cap in (cap for cap in _CAPS if cap < n):
+            merged = _merged(tree, terms, cap, is_complex)
+            sizes, q, links = _loads(merged, _terms(merged, A), is_complex)
+            cost = _cost(padded(sizes), q, links).sum() + costs.PROGRAM * (len(np.unique(padded(sizes))) - 1)
+            if cost < least and len(sizes) > count:
+                best, least = merged, cost
+            if cost > _WORSE * (own_least := min(own_least, cost)):
+                break
+    return best
+
+
+def padded(sizes: np.ndarray) -> np.ndarray:
+    """Each size rounded up to one of a few, by dynamic programming."""
+    distinct, counts = np.unique(sizes, return_counts=True)
+    before = np.append(0, np.cumsum(counts))
+    penalty = costs.PROGRAM + _STACK_SHARE * costs.block(sizes).sum()
+    least, tops = np.zeros(1), [[]]
+    for k, size in enumerate(distinct.tolist()):
+        options = least + (before[k + 1] - before[: k + 1]) * costs.block(size) + penalty
+        least = np.append(least, options.min())
+        tops.append([*tops[options.argmin()], size])
+    return np.array(tops[-1])[np.searchsorted(tops[-1], sizes)]
+
+
+def _cost(n: Any, q: Any, links: Any) -> Any:
+    """Of a clique of order n with q constraints, of which `links` tie it to its parent."""
+    return costs.block(n) + costs.element(q) + costs.front(q - links, links)
+
+
+def _terms(tree: CliqueTree, A: Pattern) -> np.ndarray:
+    """About how many of the problem's constraints touch each clique."""
+    count = len(tree.parent)
+    clique = np.minimum(*(tree.home[end] for end in ends(A)))
+    return np.bincount(np.unique(A.row.astype(int) * count + clique) % count, minlength=count)
+
+
+def _loads(tree: CliqueTree, terms: np.ndarray, is_complex: bool) -> tuple[np.ndarray, ...]:
+    """The arguments of `_cost`."""
+    own, shared = tree.sizes()
+    links = shared**2 if is_complex else shared * (shared + 1) // 2
+    below = np.bincount(tree.parent + 1, links, len(links) + 1)[1:].astype(int)
+    return own + shared, terms + links + below, links
+
+
+def _merged(tree: CliqueTree, terms: np.ndarray, cap: int, is_complex: bool) -> CliqueTree:
+    n, q, links = (loads.tolist() for loads in _loads(tree, terms, is_complex))
+    shared = tree.sizes()[1].tolist()
+
+    def absorbs(parent: int, child: int) -> bool:
+        joined = n[parent] + n[child] - shared[child], q[parent] + q[child] - 2 * links[child]
+        apart = (_cost(n[k], q[k], links[k]) for k in (parent, child))
+        if is_better := joined[0] <= cap or _cost(*joined, links[parent]) <= sum(apart):
+            n[parent], q[parent] = joined
+        return is_better
+
+    return tree.merged(absorbs)
+
+
+def _without_hubs(tree: CliqueTree) -> CliqueTree:
+    """Siblings with one separator become a binary tree, or their links would all meet in one dense matrix."""
+    rows, parent = tree.separators.sorted_indices(), tree.parent.copy()
+    siblings: dict[bytes, list[int]] = {}
+    for clique, (start, stop) in reversed(list(enumerate(itertools.pairwise(rows.indptr.tolist())))):
+        if start < stop:
+            heap = siblings.setdefault(rows.indices[start:stop].tobytes(), [])
+            parent[clique] = heap[(len(heap) - 1) // 2] if heap else parent[clique]
+            heap.append(clique)
+    return tree._replace(parent=parent)
