@@ -20,10 +20,11 @@ from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.driver import Outcome
 from fwjax._methods.factor_width import decrease, stacks
+from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.certificate import certify
 from fwjax._methods.factor_width.control import when
 from fwjax._methods.factor_width.progress import State
-from fwjax._methods.factor_width.start import Start, by_embedding, require_strictly_feasible
+from fwjax._methods.factor_width.start import Start, at_feasible_point, require_strictly_feasible
 from fwjax._methods.factor_width.steps import Steps
 from fwjax._methods.factor_width.thresholds import CENTRED, ROUGHLY_CENTRED
 from fwjax._methods.primal_dual import Mehrotra
@@ -37,17 +38,19 @@ class PredictorCorrector(Algorithm):
     """Algorithm 1 with the `options` of a `FactorWidth`, from the point that `start` finds."""
 
     options: Any
-    start: Start = field(default=by_embedding, metadata={"static": True})
+    start: Start = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 20_000
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         is_valid = (self.options.sigma > 0) & (self.options.sigma < 1)  # a traced sigma has escaped the check
-        return State.first(program, settings, self.start, start, is_valid)
+        find = at_feasible_point if start is not None and not start.S else self.start  # an X alone has no S
+        return State.first(program, settings, find(program, settings, start), is_valid)
 
     def step(self, program: Program, settings: Settings, state: State) -> State:
         """One pass of the paper's loop. A step N stands for psi(Y) - I."""
-        steps = Steps.of(program, self.options, state)
+        extended = Extended(program, state.auxiliary)
+        steps = Steps.of(extended, self.options, state)
 
         def is_predictor(decrement: jax.Array) -> jax.Array:
             is_centred = decrement <= (ROUGHLY_CENTRED if self.options.long_steps else CENTRED)  # 1/2, 1/14
@@ -59,7 +62,7 @@ class PredictorCorrector(Algorithm):
 
         # Near the central path, a dual point bounds the gap.
         iterate, is_certified = when(
-            predicts, lambda _: certify(program, state.iterate, measured.newton), (state.iterate, predicts)
+            predicts, lambda _: certify(extended, state.iterate, measured.newton), (state.iterate, predicts)
         )
 
         # Algorithm 2 or Algorithm 3.
@@ -67,10 +70,11 @@ class PredictorCorrector(Algorithm):
         N = when(~predicts, lambda _: steps.corrector(measured), N)
 
         # X <- R psi(Y) R', less the residual that rounding has left.
-        iterate = iterate.moved(program, stacks.add(N, measured.newton.drift))
-        return state.after(program, settings, iterate, steps.kind(predicts), measured, is_certified)
+        iterate = iterate.moved(extended, stacks.add(N, measured.newton.drift))
+        return state.after(extended, settings, iterate, steps.kind(predicts), measured, is_certified)
 
     def prepare(self, problem: Problem, start: Any) -> Point | None:
+        _require_semidefinite(problem)
         require_memory(problem)
         options = self.options
         if options.decrease_steps or not options.long_steps:
@@ -96,3 +100,12 @@ class PredictorCorrector(Algorithm):
         is_better = is_solved & (settings.is_smoothed | (centred.status <= outcome.status))
         point, status = linalg.select(is_better, centred[:2], outcome[:2])
         return outcome._replace(point=point, status=status)
+
+
+def _require_semidefinite(problem: Problem) -> None:
+    data = stacked(problem)
+    for group in data.layout.groups:
+        if group.cone is not None:
+            raise ValueError(f"FactorWidth cannot take the {group.cone.name} cone: use PrimalDual().")
+    if data.quadratic is not None:
+        raise ValueError("FactorWidth cannot take a quadratic cost: use PrimalDual().")

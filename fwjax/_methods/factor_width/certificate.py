@@ -8,33 +8,30 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.program import Program
 from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.thresholds import DUAL_RADIUS
 
 
-def certify(
-    program: Program, iterate: Iterate, whole: Newton, is_first: bool = False
-) -> tuple[Iterate, jax.Array]:
+def certify(program: Extended, iterate: Iterate, whole: Newton) -> tuple[Iterate, jax.Array]:
     """The iterate with the better dual point, and whether the whole cone's system offered a feasible one.
 
     For any eta > 0, with N the Newton step of eta <C, X> - log det X, (I - N) / eta is a rescaled dual slack,
     psd while |N| < 1. The gap falls as eta grows, so the largest eta with |N| <= 0.9 is taken.
-    With `is_first` the iterate has no dual point to keep.
     """
     point, R, _ = iterate
     room = jnp.sqrt(DUAL_RADIUS**2 - whole.distance**2)
     reach = jnp.where(whole.is_level, DUAL_RADIUS - whole.distance, whole.slope + room)
     change = whole.cost_y - jnp.where(reach > 0, whole.cost_norm / reach, 0) * whole.centring_y
-    Ay = program.A.adjoint(point.y + change)
+    Ay = program.adjoint(point.y + change)
     slack = stacks.add(program.C, Ay, -1)
     S, are_definite = zip(*map(_within_rounding, slack, program.C, Ay), strict=True)
     is_feasible = (reach > 0) & jnp.stack(are_definite).all()
     # As a cost the slack is equivalent to C, and of the gap's size, so nothing cancels later.
     certified = Iterate(point._replace(y=point.y + change, S=S), R, stacks.rescale(R, slack))
-    is_better = is_first | is_feasible & (linalg.inner(program.b, change) >= 0)
+    is_better = is_feasible & (linalg.inner(program.b, change) >= 0)
     return linalg.select(is_better, certified, iterate), is_feasible
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
-from fwjax._data.program import Program
 from fwjax._methods.factor_width import line_search, stacks
+from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.thresholds import CENTRED, FORCING, MAX_NEWTON_STEPS, MAX_PRODUCTS
@@ -31,7 +31,7 @@ class NewtonStep(NamedTuple):
     squared_norm: jax.Array
 
 
-def centre(program: Program, R: Stacks, newton: Newton, blocks: Blocks) -> Stacks:
+def centre(program: Extended, R: Stacks, newton: Newton, blocks: Blocks) -> Stacks:
     """Blocks Y whose Newton decrement is at most 1/14, by line searches along Newton steps from Y_0."""
     on_level = functools.partial(newton.project_on_level, program, R)
 

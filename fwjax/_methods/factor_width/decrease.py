@@ -11,7 +11,6 @@ from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Group, Layout, Slot, Stacks
 from fwjax._data.problem import Problem, from_stacks, stacked
-from fwjax._data.program import Program
 from fwjax._data.quality import default_tolerance
 from fwjax._data.settings import Settings
 from fwjax._linalg import memory
@@ -19,6 +18,7 @@ from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
 from fwjax._methods import driver
 from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks, on_blocks
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.primal_dual import Mehrotra
@@ -28,7 +28,7 @@ _COPIES = 6  # of the restricted data, which is dense
 
 
 def decrease_step(
-    program: Program, R: Stacks, whole: Newton, sigma: jax.Array, cones: tuple[Counts, ...]
+    program: Extended, R: Stacks, whole: Newton, sigma: jax.Array, cones: tuple[Counts, ...]
 ) -> Stacks:
     """The share sigma of the way from I to the optimum over the cone, which itself may be singular."""
     optimum = on_blocks(functools.partial(_optimum, program, R, whole.ascent), cones, None)
@@ -39,20 +39,19 @@ def decrease_step(
     return linalg.select(is_descent, stacks.scale(sigma / jnp.maximum(overshoot, 1), D), stacks.zeros(D))
 
 
-def _optimum(program: Program, R: Stacks, cost: Stacks, blocks: Blocks) -> Stacks:
+def _optimum(program: Extended, R: Stacks, cost: Stacks, blocks: Blocks) -> Stacks:
     """psi(Y) for the blocks Y that minimise the rescaled cost."""
-    A, F = _orthogonal(jax.vmap(lambda A: stacks.rescale(R, A))(program.A.dense()), program.F)
+    rows = jnp.diag(jnp.append(jnp.ones_like(program.original.b), program.auxiliary.is_used[1]))
+    A, F = _orthogonal(jax.vmap(lambda y: stacks.rescale(R, program.adjoint(y)))(rows), program.F)
     b = total(jnp.trace(a, axis1=-2, axis2=-1).real.sum(-1) for a in A)
     weights = [1 / cone.c for cone in blocks.counts]  # the blocks are held as c Y
 
     def restrict(V: Stacks) -> Stacks:
         return tuple(weight * v for weight, v in zip(weights, blocks.restrict(V), strict=True))
 
+    # A cost on the padding, and on an unused t and s, keeps them from growing without bound.
     C = restrict(cost)
-    # A cost on the padding keeps it from growing without bound.
-    C = stacks.add(
-        C, stacks.add(stacks.identity(C), blocks.without_padding(stacks.identity(C)), -1), min(weights)
-    )
+    C = stacks.add(C, stacks.add(stacks.identity(C), blocks.restrict(program.identity()), -1), min(weights))
     groups = tuple(Group(len(c), c.shape[-1], jnp.iscomplexobj(c)) for c in C)
     layout = Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(C))), True)
     free = (jnp.zeros_like(program.c), F) if len(program.c) else None
@@ -64,8 +63,6 @@ def _optimum(program: Program, R: Stacks, cost: Stacks, blocks: Blocks) -> Stack
 def _orthogonal(A: Stacks, F: jax.Array) -> tuple[Stacks, jax.Array]:
     """The same constraints as nearly orthogonal rows, for rescaling makes them nearly dependent."""
     m = len(F)
-    if not m:
-        return A, F
     rows = [a.reshape(m, -1) for a in (*A, F)]
     gram = total(linalg.matmul(row.conj(), row.T).real for row in rows)
     length = jnp.sqrt(linalg.diagonal(gram))

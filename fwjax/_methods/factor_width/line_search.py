@@ -10,9 +10,8 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
-from fwjax._linalg.basic import total
 from fwjax._methods.factor_width import stacks
-from fwjax._methods.factor_width.thresholds import LINE_ACCURACY, LONGEST_STEP, MAX_TRIALS, SHORT_STEP
+from fwjax._methods.factor_width.thresholds import LINE_ACCURACY, MAX_TRIALS, SHORT_STEP
 
 
 class _Bracket(NamedTuple):
@@ -50,16 +49,13 @@ def minimise(
     return linalg.while_loop(lambda bracket: bracket.goes_on, narrow, start).low
 
 
-def along_whole_cone(N: Stacks, is_newton: bool = False) -> Stacks:
-    """The multiple t N that roughly minimises -log det(I + t N). N `is_newton` if it is its Newton step."""
+def along_whole_cone(N: Stacks) -> Stacks:
+    """The multiple t N that roughly minimises -log det(I + t N)."""
 
     def derivatives(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         inverse = tuple(linalg.inverse(linalg.factor(Y)) for Y in stacks.add(stacks.identity(N), N, t))
         K = stacks.product(inverse, N)
         return -linalg.inner(inverse, N), linalg.inner(K, stacks.adj(K))
 
-    # A Newton step has tr N = |N|^2, but the trace of one that is mere rounding would blow it up.
-    size = linalg.inner(N, N)
-    gain = size if is_newton else total(jnp.trace(n, axis1=-2, axis2=-1).real.sum() for n in N)
-    t = minimise(derivatives, gain / size, gain / jnp.sqrt(size), SHORT_STEP)
-    return stacks.scale(jnp.minimum(t, LONGEST_STEP) if is_newton else t, N)
+    gain, size = stacks.trace(N), linalg.inner(N, N)
+    return stacks.scale(minimise(derivatives, gain / size, gain / jnp.sqrt(size), SHORT_STEP), N)

@@ -12,8 +12,9 @@ from fwjax._cones.factor_width import positive_integer
 from fwjax._data.settings import flag, positive_number
 from fwjax._methods import base
 from fwjax._methods.factor_width.algorithm import PredictorCorrector
+from fwjax._methods.factor_width.start import by_auxiliary_problem, by_embedding
 
-_STRUCTURE = ("k", "group", "long_steps", "decrease_steps", "mesh")
+_STRUCTURE = ("k", "group", "long_steps", "decrease_steps", "mesh", "auxiliary")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -21,8 +22,9 @@ _STRUCTURE = ("k", "group", "long_steps", "decrease_steps", "mesh")
 class FactorWidth(base.Method):
     """The predictor-corrector method of Kirschner and de Klerk, which steps inside the factor-width cone.
 
-    It needs a strictly feasible point, and finds one itself. From then on every iterate is feasible and the
-    objective never rises, so a run that is cut short still returns a usable X.
+    It starts high up on the central path. From then on every iterate is feasible and the objective never
+    rises, so a run that is cut short still returns a usable X. Where there is no central path it runs on an
+    auxiliary problem instead, whose iterates become feasible only in the limit.
 
     Args:
         k: the width, at least 2. A block of order k or less keeps its whole cone.
@@ -32,6 +34,7 @@ class FactorWidth(base.Method):
             centring. It is faster and lists no blocks, so any k is affordable.
         decrease_steps: replace each predictor step by this many solves over the rescaled cone.
         mesh: a `jax.sharding.Mesh` whose devices share the cone's blocks.
+        auxiliary: always use the auxiliary problem, so that `PrimalDual` has no part in the start.
     """
 
     k: int = 2
@@ -41,11 +44,13 @@ class FactorWidth(base.Method):
     long_steps: bool = False
     decrease_steps: int = 0
     mesh: Mesh | None = None
+    auxiliary: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("k", 2), ("group", 1), ("decrease_steps", 0)):
             object.__setattr__(self, name, positive_integer(name, getattr(self, name), least))
-        object.__setattr__(self, "long_steps", flag("long_steps", self.long_steps))
+        for name in ("long_steps", "auxiliary"):
+            object.__setattr__(self, name, flag(name, getattr(self, name)))
         sigma = positive_number("sigma", self.sigma, float, below=1)
         object.__setattr__(self, "sigma", sigma if isinstance(sigma, jax.core.Tracer) else float(sigma))
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
@@ -54,7 +59,7 @@ class FactorWidth(base.Method):
             raise ValueError("long_steps=True lists no blocks, so there are none for a mesh to share.")
 
     def _algorithm(self) -> PredictorCorrector:
-        return PredictorCorrector(self)
+        return PredictorCorrector(self, by_auxiliary_problem if self.auxiliary else by_embedding)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         return (self.sigma,), tuple(getattr(self, name) for name in _STRUCTURE)

@@ -17,8 +17,8 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
-from fwjax._data.program import Program
 from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.schur import schur
 from fwjax._methods.factor_width.thresholds import MAX_REFINEMENTS
@@ -57,7 +57,7 @@ class Metric(NamedTuple):
         return linalg.inner(U, self.psi(V))
 
     def project(
-        self, program: Program, R: Stacks, V: Stacks, c: Any = 0, target: Any = 0, is_wanted: Any = True
+        self, program: Extended, R: Stacks, V: Stacks, c: Any = 0, target: Any = 0, is_wanted: Any = True
     ) -> tuple[Stacks, jax.Array]:
         """V - R' A*(y) R and y, such that F'y = `c` and the step's image is `target` modulo F.
 
@@ -65,8 +65,6 @@ class Metric(NamedTuple):
         So it only preconditions conjugate gradients, whose operator has the accuracy of R itself.
         """
         y, u = jnp.zeros_like(program.b), jnp.zeros_like(program.c)
-        if not len(y):
-            return V, y
         accuracy = float(jnp.finfo(y.dtype).eps) ** 0.8  # of the squared norms below
 
         def precondition(old: _Projection, number: jax.Array) -> tuple[_Projection, Preconditioned]:
@@ -77,7 +75,7 @@ class Metric(NamedTuple):
             return new, Preconditioned(dy, linalg.inner(residual, dy), (number <= 1) | old.is_last)
 
         def advance(old: _Projection, search: jax.Array, _: jax.Array, number: jax.Array) -> Any:
-            change = stacks.rescale(R, program.A.adjoint(search))
+            change = stacks.rescale(R, program.adjoint(search))
             size = self.inner(change, change)
             # The first pass is a plain solve, to meet F'y = c. So is the last, since long conjugate
             # steps leave errors in the well-conditioned directions, which weigh most in the residual.
@@ -119,7 +117,7 @@ class Newton(NamedTuple):
     cost_y: jax.Array
     drift: Stacks
 
-    def project_on_level(self, program: Program, R: Stacks, V: Stacks) -> Stacks:
+    def project_on_level(self, program: Extended, R: Stacks, V: Stacks) -> Stacks:
         """The nearest direction to V that keeps both the constraints and the objective."""
         V = self.metric.project(program, R, V)[0]
         return stacks.add(V, self.ascent, -self.metric.inner(V, self.ascent))
@@ -127,7 +125,7 @@ class Newton(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="cones")  # so that asking for its shapes costs no second trace
 def newton_system(
-    program: Program,
+    program: Extended,
     iterate: Iterate,
     cones: tuple[Counts, ...],
     independent: jax.Array,
@@ -136,14 +134,13 @@ def newton_system(
 ) -> Newton:
     """Solve the system of `cones`, or if `is_whole` that of the psd cones, with the same compiled code."""
     point, R, cost = iterate
-    dtype = program.b.dtype
+    dtype, independent = program.b.dtype, jnp.append(independent, program.auxiliary.is_used[1])
     rho = tuple(jnp.where(is_whole, 1, cone.rho).astype(dtype) for cone in cones)
-    M = schur(program.A, R, point.X, cones, rho)
+    W = tuple(map(weights, cones, rho))
+    M = schur(program, R, point.X, cones, W, rho)
     M = jnp.where(independent[:, None] & independent, M, jnp.eye(len(M), dtype=dtype))
     normal = Normal.of(M, independent[:, None] * program.F)
-    metric = Metric(
-        tuple(map(weights, cones, rho)), independent, normal, _loss_of_accuracy(normal, M, program.c)
-    )
+    metric = Metric(W, independent, normal, _loss_of_accuracy(normal, M, program.c))
 
     residual = program.b - program.image(point.X, point.u)
     free_residual = program.c - linalg.matvec(program.F.T, point.y)
@@ -172,7 +169,7 @@ def weights(cone: Counts, rho: jax.Array) -> jax.Array:
 
 
 def _loss_of_accuracy(normal: Normal, M: jax.Array, c: jax.Array) -> jax.Array:
-    if len(c) or not len(M):
+    if len(c):
         return jnp.ones((), M.dtype)
     root = jnp.sqrt(jnp.abs(linalg.diagonal(M)))
     probe = np.random.default_rng(0).normal(size=len(M)).astype(M.dtype)

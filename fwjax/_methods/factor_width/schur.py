@@ -15,24 +15,36 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
-from fwjax._data.operator import DenseStack, Operator
+from fwjax._data.operator import DenseStack
 from fwjax._data.program import Program
 from fwjax._linalg.gather import constant, scatter, take
+from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.auxiliary import Extended
+from fwjax._methods.factor_width.control import when
 from fwjax._systems.schur import complement
 
 
-def schur(A: Operator, R: Stacks, X: Stacks, cones: tuple[Counts, ...], rho: Stacks) -> jax.Array:
-    """The (m, m) matrix, given each stack's rho."""
-    weighted = tuple(jnp.sqrt(weight) * x for x, weight in zip(X, rho, strict=True))
+def schur(
+    program: Extended, R: Stacks, X: Stacks, cones: tuple[Counts, ...], W: Stacks, rho: Stacks
+) -> jax.Array:
+    """The matrix of the auxiliary problem, given each stack's W and rho."""
+    A, (r, _, _, is_used) = program.original.A, program.auxiliary
+    weighted = tuple(jnp.sqrt(weight) * x for x, weight in zip(X[:-1], rho, strict=False))
     M = complement(A, weighted, weighted)
-    for stack, factor, cone, weight in zip(A.stacks, R, cones, rho, strict=True):
+    for stack, factor, cone, weight in zip(A.stacks, R, cones, rho, strict=False):
         if A.m and not cone.is_whole:
             M = M + (1 - weight) * _gram_inside_groups(stack, factor, cone.group, A.m)
-    return M
+
+    def last_column(zero: jax.Array) -> jax.Array:
+        row = stacks.rescale(R, program.adjoint(zero.at[-1].set(1)))
+        return program.image(stacks.expand(R, tuple(map(jnp.multiply, W, row))), jnp.zeros_like(program.c))
+
+    border, tr = when(is_used[1], last_column, jnp.zeros_like(program.b)), X[-1][0, 0, 0] * r
+    return jnp.block([[M + tr[:, None] * tr, border[:-1, None]], [border[None]]])
 
 
 def independent_rows(program: Program) -> jax.Array:
-    """Which constraints are no combination of earlier ones.
+    """Which constraints are no combination of earlier ones, their right-hand sides included.
 
     Refining a solve would blow up the rounding errors along the others. In a shifted Cholesky factorisation
     of the rows' Gram matrix, their squared pivots are proportional to the shift.
@@ -41,7 +53,8 @@ def independent_rows(program: Program) -> jax.Array:
     if not m:
         return jnp.zeros(0, bool)
     identity = jax.lax.optimization_barrier(program.identity())  # XLA would fold it for minutes
-    gram = complement(program.A, identity, identity) + linalg.matmul(program.F, program.F.T)
+    columns = jnp.column_stack([program.F, program.b])
+    gram = complement(program.A, identity, identity) + linalg.matmul(columns, columns.T)
     shifts = 8 * math.sqrt(m) * jnp.finfo(dtype).eps * jnp.array([1, 100], dtype)
     L = linalg.cholesky(gram + shifts[:, None, None] * jnp.eye(m, dtype=dtype))
     small, large = linalg.diagonal(L) ** 2

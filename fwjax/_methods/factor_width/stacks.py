@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
+from fwjax._linalg.basic import total
 
 
 def add(U: Stacks, V: Stacks, times: Any = 1) -> Stacks:
@@ -26,6 +27,10 @@ def zeros(V: Stacks) -> Stacks:
 
 def identity(V: Stacks) -> Stacks:
     return tuple(jnp.broadcast_to(jnp.eye(v.shape[-1], dtype=v.dtype), v.shape) for v in V)
+
+
+def trace(V: Stacks) -> jax.Array:
+    return total(linalg.diagonal(v).sum() for v in V)
 
 
 def product(U: Stacks, V: Stacks) -> Stacks:

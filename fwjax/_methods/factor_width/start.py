@@ -1,8 +1,4 @@
-"""Finds the strictly feasible, roughly centred point that Algorithm 1 starts from.
-
-`PrimalDual` runs on the self-dual embedding only until one of its iterates can be made feasible and centred
-by Newton steps of the whole cone. If none can, its verdict stands.
-"""
+"""Where Algorithm 1 starts. A start is a function, of the type `Start`."""
 
 from __future__ import annotations
 
@@ -14,142 +10,150 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
-from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.quality import Quality, default_tolerance, norm
+from fwjax._data.rays import Rays
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
-from fwjax._methods.driver import RUNNING
-from fwjax._methods.factor_width import line_search, stacks, thresholds
-from fwjax._methods.factor_width.certificate import certify
-from fwjax._methods.factor_width.control import blank, when
-from fwjax._methods.factor_width.iterate import Iterate, best_free
-from fwjax._methods.factor_width.newton import newton_system
+from fwjax._methods import driver
+from fwjax._methods.factor_width import stacks, thresholds
+from fwjax._methods.factor_width.auxiliary import Auxiliary, scalars, unextended
+from fwjax._methods.factor_width.iterate import best_free, least_squares
+from fwjax._methods.factor_width.verdict import is_ray, ray_status
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.scale import scale
 
-# (program, settings, independent rows, the user's point, whether to search) -> the first iterate, its
-# quality, its decrement, and RUNNING or a verdict
-Start = Callable[[Program, Settings, jax.Array, Point | None, jax.Array], tuple[Iterate, Quality, Any, Any]]
+
+class Started(NamedTuple):
+    """An auxiliary problem and a point inside it on both sides; or with a `status`, a ray of the program."""
+
+    auxiliary: Auxiliary
+    point: Point
+    status: jax.Array
 
 
-class _Attempt(NamedTuple):
-    """A run of Newton steps from one point. `has_interior` covers the earlier attempts too."""
+Start = Callable[[Program, Settings, Point | None], Started]
 
-    iterate: Iterate
-    quality: Quality
-    decrement: jax.Array
-    steps: Any
-    is_feasible: jax.Array
-    has_interior: jax.Array
+
+def by_auxiliary_problem(program: Program, settings: Settings, warm: Point | None) -> Started:
+    """The auxiliary problem at a multiple of I, next to its central path; or as near to `warm` as is safe."""
+    cold = stacks.scale(thresholds.FIRST_X, program.identity())
+    if warm is None:
+        return _inside(program, cold, jnp.zeros_like(program.b), 1, True)
+    weight = _distance(program, warm)
+    X = stacks.add(stacks.scale(1 - weight, warm.X), cold, weight)
+    first = (X, warm.y * (1 - weight), weight)
+    is_usable = linalg.all_finite(first) & stacks.are_definite(X)
+    first = linalg.select(is_usable, first, (cold, jnp.zeros_like(warm.y), jnp.ones_like(weight)))
+    return _inside(program, *first, True)
+
+
+def at_feasible_point(program: Program, settings: Settings, given: Point | None) -> Started:
+    """The user's X. It needs no t; but a bound, since nothing says that the dual has an interior."""
+    assert given is not None
+    is_definite, residual = _errors(program, given.X)
+    is_valid = is_definite & (residual <= thresholds.GIVEN_RESIDUAL * default_tolerance(residual.dtype))
+    started = _inside(program, given.X, jnp.zeros_like(program.b), 0, False)
+    return started._replace(status=jnp.where(is_valid, started.status, Status.INVALID_DATA))
+
+
+def _inside(program: Program, X: Stacks, y: jax.Array, weight: Any, uses_t: bool) -> Started:
+    """The auxiliary problem for which X and t = 1 are feasible. With `weight` 1, X S is nearly mu I."""
+    u = best_free(program.F, program.b - program.A(X), jnp.zeros_like(program.c))
+    r = (program.b - program.image(X, u)) * uses_t
+    w = least_squares(
+        program.F, lambda w: program.c - linalg.matvec(program.F.T, y + linalg.matvec(program.F, w)), 0 * u
+    )
+    y = y + linalg.matvec(program.F, w) if len(u) else y
+    slack = stacks.add(program.C, program.A.adjoint(y), -1)
+    z = -thresholds.FIRST_S * (1 + norm(slack))
+    mu, trace, ry = -z * thresholds.FIRST_X * weight, stacks.trace(X), jnp.sum(r * y)
+    penalty, s = mu + 2 * jnp.maximum(ry, 0), thresholds.FIRST_X + (1 - weight) * thresholds.GROWTH * trace
+    auxiliary = Auxiliary(r, penalty, trace + s, jnp.array([uses_t, True]))
+    S = (*stacks.add(slack, program.identity(), -z), scalars(penalty - ry, -z))
+    point, status = (
+        Point((*X, scalars(jnp.ones_like(s), s)), jnp.append(y, z), S, u),
+        jnp.int32(driver.RUNNING),
+    )
+    if not len(u):
+        return Started(auxiliary, point, status)
+    # The bound does not hold u. If no y meets F'y = c, then w has blown up along a ray, on which F u = 0.
+    far = Point(X, y, S[:-1], u - w)
+    rays = Rays.of(program, far, Quality.of(program, far))
+    ray = Started(*unextended(rays.point), ray_status(rays))
+    return linalg.select(rays.are_accepted[1], ray, Started(auxiliary, point, status))
+
+
+class _Search(NamedTuple):
+    """`gap` is the one to aim at next. `outcome` is the last central point that `is_found`, or else any."""
+
+    outcome: driver.Outcome
+    gap: jax.Array
+    number: jax.Array
     is_found: jax.Array
     goes_on: jax.Array
 
 
-class _Search(NamedTuple):
-    """`embedding` is the state of `PrimalDual`. A warm one that shows no interior gives way to a cold one."""
-
-    embedding: Any
-    attempt: _Attempt
-    is_warm: jax.Array
-    status: jax.Array
-
-
-def by_embedding(
-    program: Program, settings: Settings, independent: jax.Array, given: Point | None, is_wanted: jax.Array
-) -> tuple[Iterate, Quality, jax.Array, jax.Array]:
-    """A `Start` that tries the `given` point or the identity, and then the embedding's iterates."""
-    # A loose tolerance must not end the embedding before it has come near enough to feasibility.
-    zero, no, unit = jnp.zeros((), program.b.dtype), jnp.asarray(False), program.unit_point()
-    settings = Settings(jnp.minimum(settings.tol, default_tolerance(zero.dtype)), Mehrotra.max_steps, zero)
-    cold, is_warm = Mehrotra().init(program, settings, None), given is not None and bool(given.S)
-    first = unit if given is None else given._replace(S=given.S or unit.S)
+def by_embedding(program: Program, settings: Settings, warm: Point | None) -> Started:
+    """A point high on the central path, or a ray, from `PrimalDual`; or else the auxiliary problem."""
+    zero, unit = jnp.zeros((), program.b.dtype), program.unit_point()
+    tol, limit = default_tolerance(zero.dtype), jnp.where(settings.are_valid(), Mehrotra.max_steps, 0)
 
     def attempt(old: _Search) -> _Search:
-        is_later = old.attempt.steps > 0
-        embedding = when(is_later, lambda state: Mehrotra().step(program, settings, state), old.embedding)
-        iterate = Iterate.at(program, linalg.select(is_later, embedding.current, first))
-        begun = old.attempt._replace(iterate=iterate, steps=jnp.int32(0), is_feasible=no, goes_on=~no)
-        new = linalg.while_loop(lambda a: a.goes_on, lambda a: _newton_step(program, independent, a), begun)
+        is_warm = (old.number == 0) & (warm is not None)
+        central = Settings(zero + tol, limit, old.gap / program.degree * program.units.objective, True)
+        outcome = driver.run(Mehrotra(), program, central, warm and linalg.select(is_warm, warm, unit))
+        quality = Quality.of(program, outcome.point)
+        is_inside = (quality.errors[:2].max() <= tol) & _is_deep(program, outcome.point, quality)
+        size = abs(quality.objective) + abs(quality.dual_objective)
+        height = jnp.where(is_warm, 1, quality.complementarity / size)
+        is_found = is_inside & ~(height < thresholds.LEAST_GAP)
+        # Aim higher after a success, and lower after a failure: a thin interior is easier to find there.
+        gap = jnp.where(is_inside, 2 * thresholds.FIRST_GAP * size, jnp.where(is_warm, 1, old.gap / 100))
+        goes_on = jnp.where(is_inside, height < thresholds.FIRST_GAP, ~old.is_found & ~is_ray(outcome.status))
+        outcome = linalg.select(old.is_found & ~is_found, old.outcome, outcome)
+        goes_on &= old.number < thresholds.MAX_SEARCHES
+        return _Search(outcome, gap, old.number + 1, old.is_found | is_found, goes_on)
 
-        is_ray = (embedding.status == Status.PRIMAL_INFEASIBLE) | (embedding.status == Status.DUAL_INFEASIBLE)
-        has_failed = ~new.is_found & ((embedding.status != RUNNING) | (embedding.steps >= Mehrotra.max_steps))
-        # With an interior but no central path (the dual has no interior), Algorithm 1 has nothing to follow.
-        verdict = jnp.where(embedding.status == RUNNING, Status.STALLED, embedding.status)
-        verdict = jnp.where(is_ray | new.has_interior, verdict, Status.NO_INTERIOR)
-        restarts = has_failed & (verdict == Status.NO_INTERIOR) & old.is_warm
-        status = jnp.where(has_failed & ~restarts, verdict, RUNNING).astype(jnp.int32)
-        embedding = linalg.select(restarts, cold, embedding) if is_warm else embedding
-        return _Search(embedding, new, old.is_warm & ~restarts, status)
+    gap = zero + 1
+    if warm is not None:
+        gap = jnp.nan_to_num(_distance(program, warm) * (1 + abs(program.objective(warm))), nan=1, posinf=1)
+    nothing = driver.Outcome(unit, jnp.int32(0), jnp.int32(0), None)
+    first = _Search(nothing, gap, jnp.int32(0), jnp.asarray(False), jnp.asarray(True))
+    search = linalg.while_loop(lambda search: search.goes_on, attempt, first)
 
-    quality = blank(lambda: Quality.of(program, unit))
-    search = _Search(
-        Mehrotra().init(program, settings, given) if is_warm else cold,
-        _Attempt(Iterate(unit, unit.X, unit.X), quality, zero, jnp.int32(0), no, no, no, no),
-        jnp.asarray(is_warm),
-        jnp.int32(RUNNING),
+    has_ray = is_ray(search.outcome.status)
+    found = Started(
+        *unextended(search.outcome.point), jnp.where(has_ray, search.outcome.status, driver.RUNNING)
     )
-    search = linalg.while_loop(
-        lambda s: is_wanted & (s.status == RUNNING) & ~s.attempt.is_found, attempt, search
-    )
-    last = search.attempt
-    point = linalg.select(last.is_found, last.iterate.point, search.embedding.point)
-    return last.iterate._replace(point=point), Quality.of(program, point), last.decrement, search.status
+    return linalg.select(search.is_found | has_ray, found, by_auxiliary_problem(program, settings, None))
 
 
-def _newton_step(program: Program, independent: jax.Array, old: _Attempt) -> _Attempt:
-    """A centring step that does not raise the objective, and removes what share of the residual fits."""
-    cones, yes = tuple(Counts(C.shape[-1], C.shape[-1]) for C in program.C), jnp.asarray(True)
-    whole = newton_system(program, old.iterate, cones, independent, yes, yes)
-    iterate, is_certified = certify(program, old.iterate, whole, is_first=True)
-    # Above the analytic centre's objective there is no central path, so aim at that centre.
-    slope = jnp.minimum(whole.slope, 0)
-    N = line_search.along_whole_cone(stacks.add(whole.G, whole.ascent, slope), is_newton=True)
-
-    def is_too_long(share: jax.Array) -> jax.Array:
-        end = stacks.add(stacks.add(stacks.identity(N), N), whole.drift, share / thresholds.MARGIN)
-        return (share >= thresholds.LEAST_SHARE) & ~stacks.are_definite(end)
-
-    share = linalg.while_loop(is_too_long, lambda share: share / 2, jnp.ones_like(slope))
-    iterate = iterate.moved(program, stacks.add(N, whole.drift, share))
-    X, quality = iterate.point.X, Quality.of(program, iterate.point)
-    is_accurate = quality.errors <= default_tolerance(share.dtype)
-    is_feasible = (share == 1) & is_accurate[0]
-    depth = thresholds.DEPTH * (quality.scaled_errors[0] + jnp.finfo(share.dtype).eps)
-    has_interior = old.has_interior | is_feasible & stacks.are_definite(
-        stacks.add(X, stacks.identity(X), -depth)
-    )
-    is_centred = whole.distance**2 + slope**2 <= thresholds.ROUGHLY_CENTRED**2
-    is_found = has_interior & old.is_feasible & is_feasible & is_centred & is_certified & is_accurate[1]
-    patience = jnp.where(is_feasible, thresholds.MAX_CENTRING, thresholds.MAX_RESTORING)
-    goes_on = ~is_found & (share >= thresholds.LEAST_SHARE) & (old.steps < patience)
-    return _Attempt(
-        iterate, quality, whole.distance, old.steps + 1, is_feasible, has_interior, is_found, goes_on
-    )
+def _is_deep(program: Program, point: Point, quality: Quality) -> jax.Array:
+    """Whether X and S are farther inside the cone than their residuals and rounding errors can explain."""
+    sizes = jnp.stack([1 + norm(point.X), 1 + norm(point.y)])
+    depths = thresholds.DEPTH * (quality.scaled_errors[:2] + jnp.finfo(sizes.dtype).eps * sizes)
+    X, S = (stacks.add(V, program.identity(), -depths[side]) for side, V in enumerate((point.X, point.S)))
+    return stacks.are_definite(tuple(map(jnp.concatenate, zip(X, S, strict=True))))
 
 
-def is_strictly_feasible(program: Program, X: Stacks) -> jax.Array:
-    is_definite, residual = start_errors(program, X)
-    return is_definite & (residual <= start_tolerance(residual.dtype))
+def _distance(program: Program, warm: Point) -> jax.Array:
+    """How far `warm` is from solving this program, from the default tolerance to 1."""
+    return jnp.clip(Quality.of(program, warm).scaled_errors.max(), default_tolerance(program.b.dtype), 1)
 
 
-def start_errors(program: Program, X: Stacks) -> tuple[jax.Array, jax.Array]:
+def _errors(program: Program, X: Stacks) -> tuple[jax.Array, jax.Array]:
     """Whether X is positive definite, and its relative residual with the best free variables."""
-    u = best_free(program, X, jnp.zeros_like(program.c))
+    u = best_free(program.F, program.b - program.A(X), jnp.zeros_like(program.c))
     return stacks.are_definite(X), norm(program.b - program.image(X, u))
 
 
-def start_tolerance(dtype: Any) -> float:
-    """The relative residual up to which a user's X counts as feasible."""
-    return 100 * default_tolerance(dtype)
-
-
-@jax.jit
+@linalg.jit
 def _measure(problem: Problem, start: Point) -> tuple[jax.Array, ...]:
     program, scaling = scale(problem)
-    return program.is_valid, *start_errors(program, scaling.from_user(start).X)
+    return program.is_valid, *_errors(program, scaling.from_user(start).X)
 
 
 def require_strictly_feasible(problem: Problem, start: Point) -> None:
@@ -160,5 +164,5 @@ def require_strictly_feasible(problem: Problem, start: Point) -> None:
     advice = "Pass a strictly feasible X, a Solution, or no start at all."
     if not is_definite:
         raise ValueError(f"start is not positive definite. {advice}")
-    if not residual <= start_tolerance(residual.dtype):
+    if not residual <= thresholds.GIVEN_RESIDUAL * default_tolerance(residual.dtype):
         raise ValueError(f"start misses the constraints, by a relative {residual:.1e}. {advice}")

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
-from fwjax._data.program import Program
 from fwjax._data.status import StepKind
 from fwjax._linalg.blocks import least_shift
 from fwjax._methods.factor_width import corrector, decrease, line_search, stacks
+from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks, on_blocks
 from fwjax._methods.factor_width.control import blank
 from fwjax._methods.factor_width.newton import Newton, newton_system
@@ -24,13 +24,13 @@ from fwjax._methods.factor_width.thresholds import RELAXATION
 
 
 class Steps(NamedTuple):
-    program: Program
+    program: Extended
     options: Any
     state: State
     cones: tuple[Counts, ...]
 
     @classmethod
-    def of(cls, program: Program, options: Any, state: State) -> Steps:
+    def of(cls, program: Extended, options: Any, state: State) -> Steps:
         cones = (Counts(C.shape[-1], options.k, options.group) for C in program.C)
         return cls(program, options, state, tuple(Counts(c.n, c.n) if c.is_whole else c for c in cones))
 

@@ -18,9 +18,13 @@ MAX_REFINEMENTS = 60  # of a projection, whose factor may have no correct digit 
 MAX_TRIALS, LINE_ACCURACY = 30, 0.1  # of a line search, which then has 99% of the decrease
 SHORT_STEP = 0.5  # a Newton step of this local norm stays inside and descends
 
-# The search for a start
-MAX_RESTORING, MAX_CENTRING = 6, 40  # Newton steps from one point, before and after it is feasible
-MARGIN = 0.9  # how much of the way to the boundary restoring feasibility may take
-LEAST_SHARE = 1 / 8  # of the residual, that a step must be able to remove
-LONGEST_STEP = 4  # an unbounded set has no centre, and at a huge X rounding would hide that it is feasible
-DEPTH = 100  # without an interior X can still be definite, but only by about its residual
+# The start. The data has norm 1.
+FIRST_GAP, LEAST_GAP = 0.2, 1e-3  # relative, to want and to accept of PrimalDual: it is not to optimise
+MAX_SEARCHES = 2  # its runs after the first, each of which costs far less than Algorithm 1
+DEPTH = 100  # without an interior a point can still be definite, but only by about its residual
+GIVEN_RESIDUAL = 100  # in default tolerances: the first step can remove this much from a user's X
+
+# The auxiliary problem. Too large an M or K costs digits where there is no interior; too small, only steps.
+FIRST_X, FIRST_S = 3.0, 10.0  # in multiples of I; S must dwarf C for the start to be central
+ACTIVE = 2  # the share of the gap beyond which the penalty or the bound decides the solution
+GROWTH = 10  # of an active M or K: centring after it costs about as much as after a long predictor

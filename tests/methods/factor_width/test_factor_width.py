@@ -12,6 +12,10 @@ from fwjax import FactorWidth, Problem, Status, StepKind, solve, verify
 
 PAPER, LONG = FactorWidth(), FactorWidth(long_steps=True)
 BOTH = pytest.mark.parametrize("method", [PAPER, LONG], ids=["paper", "long"])
+AUXILIARY, LONG_AUXILIARY = FactorWidth(auxiliary=True), FactorWidth(long_steps=True, auxiliary=True)
+ALL = pytest.mark.parametrize(
+    "method", [PAPER, LONG, AUXILIARY, LONG_AUXILIARY], ids=["paper", "long", "auxiliary", "long auxiliary"]
+)
 N, M = 8, 12
 
 
@@ -60,7 +64,7 @@ def assert_feasible(problem, solution):
 def check(case, method):
     solution = solve(case.problem, method)
     status = Status(int(solution.status))
-    assert status in case.statuses or (status == Status.NO_INTERIOR and not case.has_interior)
+    assert status in case.statuses
     if status in (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
         assert verify(case.problem, solution)
     if status == Status.OPTIMAL and case.optimum is not None:
@@ -73,11 +77,12 @@ def test_known_cases_with_long_steps(name):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if np.shape(CASES[name].problem.b) == (4,)])
-def test_known_cases_of_the_common_shape_with_the_paper_s_steps(name):
-    check(CASES[name], PAPER)
+@pytest.mark.parametrize("method", [PAPER, AUXILIARY], ids=["paper", "auxiliary"])
+def test_known_cases_of_the_common_shape_with_the_paper_s_steps(name, method):
+    check(CASES[name], method)
 
 
-@BOTH
+@ALL
 @pytest.mark.parametrize(
     "kind", ["regular", "low rank", "degenerate", "badly scaled", "dependent", "cost in the span"]
 )
@@ -88,10 +93,11 @@ def test_planted_optima(method, kind):
         assert solution.status == Status.OPTIMAL
         assert solution.objective == pytest.approx(optimum, rel=1e-6)
         assert verify(problem, solution)
-        assert_feasible(problem, solution)
+        if not method.auxiliary:
+            assert_feasible(problem, solution)
 
 
-@BOTH
+@ALL
 @pytest.mark.parametrize(
     ("kind", "status"), [("infeasible", Status.PRIMAL_INFEASIBLE), ("unbounded", Status.DUAL_INFEASIBLE)]
 )
@@ -103,20 +109,17 @@ def test_planted_certificates(method, kind, status):
         assert verify(problem, solution)
 
 
-@BOTH
-def test_an_interior_is_found_where_there_is_no_central_path(method):
+@ALL
+@pytest.mark.parametrize("kind", ["zero cost, unbounded set", "no interior"])
+def test_without_a_central_path_algorithm_1_still_does_the_work(method, kind):
     for seed in range(10):
-        problem, _ = planted(seed, "zero cost, unbounded set")
+        problem, optimum = planted(seed, kind)
         solution = solve(problem, method)
         assert solution.status == Status.OPTIMAL
+        assert solution.objective == pytest.approx(optimum, rel=1e-6, abs=1e-7)
         assert verify(problem, solution)
-
-
-@BOTH
-def test_no_interior_is_reported(method):
-    for seed in range(10):
-        assert solve(planted(seed, "no interior")[0], method).status == Status.NO_INTERIOR
-    assert "PrimalDual" in Status.NO_INTERIOR.advice
+        assert solution.steps > 8
+        assert not verify(problem, solve(problem, method, max_steps=1), tol=0.1)
 
 
 @BOTH

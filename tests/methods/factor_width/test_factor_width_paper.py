@@ -14,6 +14,7 @@ import scipy.sparse
 from fwjax import FactorWidth, FactorWidthCone, Problem, Status, StepKind, barrier, theory
 from fwjax._cones.factor_width import Counts
 from fwjax._linalg import standard_promotion
+from fwjax._methods.factor_width.auxiliary import Extended, unextended
 from fwjax._methods.factor_width.blocks import on_blocks
 from fwjax._methods.factor_width.corrector import centre
 from fwjax._methods.factor_width.iterate import Iterate
@@ -55,10 +56,12 @@ def autodiff_newton(cone, data, Y):
 def tuned(problem, X, counts, corrects):
     """The Newton step at Y_0 as blocks, its decrement, and if wanted the corrector's result."""
     program, _ = scale(problem)
-    iterate = Iterate.at(program, program.unit_point()._replace(X=(X[None],)))
-    newton = newton_system(program, iterate, (counts,), np.ones(len(program.b), bool), False, False)
+    auxiliary, point = unextended(program.unit_point()._replace(X=(X[None],)))
+    program, cones = Extended(program, auxiliary), (counts, Counts(1, 1))
+    iterate = Iterate.at(program, point)
+    newton = newton_system(program, iterate, cones, np.ones(len(problem.b), bool), False, False)
     step = FactorWidthCone(n, counts.k, counts.group).restrict(newton.G[0][0])
-    Y = on_blocks(functools.partial(centre, program, iterate.R, newton), (counts,), None) if corrects else [0]
+    Y = on_blocks(functools.partial(centre, program, iterate.R, newton), cones, None) if corrects else [0]
     return step / counts.c, math.sqrt(counts.c) * newton.distance, Y[0] / counts.c
 
 
