@@ -21,7 +21,7 @@ from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
-from fwjax._derivatives.refine import refine
+from fwjax._derivatives.refine import Sweep, refine
 from fwjax._derivatives.rule import tangent
 from fwjax._linalg.basic import total
 from fwjax._methods.driver import Outcome
@@ -41,7 +41,7 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
     with jax.default_matmul_precision("highest"):
         inverse = _CentralInverse.at(*lax.stop_gradient((program, point)))
         if not settings.is_smoothed:
-            point = jax.tree.map(jnp.add, point, _to_the_limit(inverse, lax.stop_gradient(point)))
+            point = jax.tree.map(jnp.add, point, _to_the_limit(inverse))
 
         def conditions(data: Program, mu: jax.Array) -> Point:
             return _conditions(data, point, [mu] * len(data.cones))
@@ -84,9 +84,10 @@ def _linearised_adjoint(program: Program, point: Point, r: Point) -> Point:
 
 
 class _CentralInverse(NamedTuple):
-    """The inverse of the linearised conditions at the central point that is nearest."""
+    """The inverse of the linearised conditions at the central point that is nearest to `point`."""
 
     program: Program
+    point: Point
     mu: jax.Array
     parts: tuple[Elimination, ...]
     normal: Any
@@ -96,7 +97,7 @@ class _CentralInverse(NamedTuple):
         mu = linalg.inner(point.X, point.S) / program.degree
         parts = program.each(lambda cone, X, S: cone.eliminate(X, S, mu), point.X, point.S)
         left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
-        return cls(program, mu, parts, factorise(program, left, right, 0.0, low_rank))
+        return cls(program, point, mu, parts, factorise(program, left, right, 0.0, low_rank))
 
     def _plus_scaled(self, X: Stacks, D: Stacks) -> Stacks:
         return tuple(x + part.apply(d) for x, part, d in zip(X, self.parts, D, strict=True))
@@ -118,12 +119,14 @@ class _CentralInverse(NamedTuple):
         return Point(first, d.y, d.X, d.u)
 
 
-def _to_the_limit(inverse: _CentralInverse, point: Point) -> Point:
-    """The move from `point` to the central path's end, by Newton's method; zero unless that converges fast.
+def _to_the_limit(inverse: _CentralInverse) -> Point:
+    """The move from the point to the central path's end, by Newton's method; zero unless that converges fast.
 
     Where an eigenvalue s of X + S is small, the derivative at mu errs by mu / s^2, though the value is good.
     A non-symmetric cone's barrier is not defined beyond the boundary, so that cone stays at its mu.
     """
+
+    point = inverse.point
 
     def sweep(
         index: jax.Array, carry: tuple[Point, jax.Array, jax.Array]
@@ -149,9 +152,11 @@ def _solve_linearised(
     fixed = lax.stop_gradient(point)
 
     def refined(apply: Callable[..., Point], approximate: Callable[..., Point], r: Point) -> Point:
-        def correction(d: Point, index: jax.Array) -> tuple[Point, Point]:
-            system, at = linalg.inside_loop((inverse, fixed), index)
-            residual = jax.tree.map(jnp.subtract, r, apply(system.program, at, d))
+        def correction(sweep: Sweep) -> tuple[Point, Point]:
+            # Where the solution is not unique, the system is singular at the limit but regular just before.
+            system, at = linalg.inside_loop((inverse, fixed), sweep.count)
+            at = linalg.select(sweep.is_retry, system.point, at)
+            residual = jax.tree.map(jnp.subtract, r, apply(system.program, at, sweep.d))
             return residual, approximate(system, residual)
 
         return refine(correction, r, is_wanted)
