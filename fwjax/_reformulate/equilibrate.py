@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.layout import Stacks
+from fwjax._data.sparse import is_sparse
 from fwjax._linalg.basic import total
 from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
 
@@ -34,14 +35,14 @@ class _Weights(NamedTuple):
     number: jax.Array
 
 
-def equilibrate(cones: Sequence[Cone], C: Stacks, A: Sequence[Any]) -> Stacks:
+def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any]) -> Stacks:
     """For each stack the diagonal (count, n) of the D in D C D and D A_i D: bounded powers of two.
 
     The last stack holds the free variables and then b, as 1 x 1 blocks.
     """
-    A = [mapped(lambda a: jnp.sqrt(jnp.abs(a)), stack) for stack in A]
-    C = tuple(jnp.sqrt(jnp.abs(stack))[None] for stack in C)
-    dtype = C[0].dtype
+    C = [stack if is_sparse(stack) else stack[None] for stack in C]
+    A, C = ([mapped(lambda a: jnp.sqrt(jnp.abs(a)), stack) for stack in stacks] for stacks in (A, C))
+    dtype = C[-1].dtype
     limit = 2.0 ** (_LARGEST[jnp.finfo(dtype).bits] / 2)
 
     def sweep(old: _Weights) -> _Weights:

@@ -58,9 +58,9 @@ def scale(problem: Problem) -> tuple[Program, Scaling]:
 
     is_kept = ~is_noise(*lax.stop_gradient(((*data.A, A[-1]), A, b)))
     A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), jnp.where(is_kept, b, 0)
-    d = _variable_factors(cones, *lax.stop_gradient((C, A, b)))
+    d = variable_factors(cones, *lax.stop_gradient((C, A, b)))
     C, A = tuple(map(congruent, C, d)), tuple(weighted(stack, d=e) for stack, e in zip(A, d, strict=True))
-    row = _row_norms(lax.stop_gradient(A))
+    row = row_norms(lax.stop_gradient(A))
     A, b = tuple(weighted(stack, 1 / row) for stack in A), b / row
     cost, rhs, Q = _norm(C), _norm([b]), None
     if data.quadratic is not None:
@@ -86,7 +86,8 @@ def cones_of(data: Data) -> tuple[Cone, ...]:
     )
 
 
-def _variable_factors(cones: Sequence[Cone], C: Stacks, A: Sequence[Any], b: jax.Array) -> Stacks:
+def variable_factors(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], b: jax.Array) -> Stacks:
+    """The diagonals of D. The last stack of C and of A is that of the free variables."""
     C, b = _unless_batched_alone(A, (C, b))
     cost, columns = jnp.pad(C[-1], [(0, 1), (0, 0), (0, 0)]), jnp.hstack([A[-1], b[:, None, None, None]])
     *d, last = equilibrate((*cones, Semidefinite()), (*C[:-1], cost), (*A[:-1], columns))
@@ -121,7 +122,7 @@ def _with_quadratic(Q: jax.Array, cost: jax.Array, rhs: jax.Array) -> tuple[jax.
     return cost, jnp.where(rhs > 0, rhs, 1), linalg.is_definite(linalg.factor(Q / unit + margin))
 
 
-def _row_norms(A: Sequence[Any]) -> jax.Array:
+def row_norms(A: Sequence[Any]) -> jax.Array:
     """The norm of each row, or 1 if that is 0. Dividing by its sum first keeps the squares in range."""
     sizes = [mapped(jnp.abs, stack) for stack in A]
     sums = total(map(row_sums, sizes))
