@@ -16,6 +16,11 @@ def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
 
 
+def least_gap(dtype: jnp.dtype) -> float:
+    """The relative gap below which rounding spoils a Schur complement for the derivative."""
+    return 200 * float(jnp.finfo(dtype).eps)
+
+
 def norm(tree: object) -> jax.Array:
     return jnp.sqrt(linalg.inner(tree, tree))
 

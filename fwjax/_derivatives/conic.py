@@ -19,6 +19,7 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import Elimination
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
+from fwjax._data.quality import least_gap, norm
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
 from fwjax._derivatives.refine import Sweep, refine
@@ -27,8 +28,9 @@ from fwjax._linalg.basic import total
 from fwjax._methods.driver import Outcome
 from fwjax._systems.factorise import factorise
 
-_LIMIT_SWEEPS = 3
-_CONVERGED = 0.02  # two sweeps leave a seventh of X S where complementarity is not strict
+# Newton's method towards the end of the path. Where complementarity is not strict, its sweeps leave 1/4 of
+# X S, then 1/7, then 1/11.
+_LIMIT_GAIN, _LIMIT_ENOUGH, _LIMIT_REACHED = 0.55, 0.02, 1e-4
 
 
 @tangent.register
@@ -95,7 +97,12 @@ class _CentralInverse(NamedTuple):
     @classmethod
     def at(cls, program: Program, point: Point) -> _CentralInverse:
         mu = linalg.inner(point.X, point.S) / program.degree
-        parts = program.each(lambda cone, X, S: cone.eliminate(X, S, mu), point.X, point.S)
+        # Any small mu gives nearly the same inverse, but too small a one gives it with much rounding.
+        size = 1 + abs(program.objective(point)) + abs(program.dual_objective(point))
+        safe = jnp.maximum(
+            mu, least_gap(mu.dtype) * jnp.minimum(size, norm(point.X) * norm(point.S)) / program.degree
+        )
+        parts = program.each(lambda cone, X, S: cone.eliminate(X, S, safe), point.X, point.S)
         left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
         return cls(program, point, mu, parts, factorise(program, left, right, 0.0, low_rank))
 
@@ -119,6 +126,16 @@ class _CentralInverse(NamedTuple):
         return Point(first, d.y, d.X, d.u)
 
 
+class _Newton(NamedTuple):
+    """The `move` so far, with the `first` and the last `size` of the complementarity residual."""
+
+    move: Point
+    first: jax.Array
+    size: jax.Array
+    goes_on: jax.Array
+    number: jax.Array
+
+
 def _to_the_limit(inverse: _CentralInverse) -> Point:
     """The move from the point to the central path's end, by Newton's method; zero unless that converges fast.
 
@@ -126,24 +143,29 @@ def _to_the_limit(inverse: _CentralInverse) -> Point:
     A non-symmetric cone's barrier is not defined beyond the boundary, so that cone stays at its mu.
     """
 
-    point = inverse.point
+    point, eps = inverse.point, jnp.finfo(inverse.mu.dtype).eps
+    rounding = 4 * eps * norm(point.X) * norm(point.S)
 
-    def sweep(
-        index: jax.Array, carry: tuple[Point, jax.Array, jax.Array]
-    ) -> tuple[Point, jax.Array, jax.Array]:
-        (move, first, _), system = carry, linalg.inside_loop(inverse, index)
+    def sweep(old: _Newton) -> _Newton:
+        system = linalg.inside_loop(inverse, old.number)
         mus = [0 if cone.is_symmetric else system.mu for cone in system.program.cones]
-        residual = _conditions(system.program, jax.tree.map(jnp.add, point, move), mus)
-        size = linalg.inner(residual.X, residual.X)
-        move = jax.tree.map(jnp.subtract, move, system.solve(residual))
-        return move, jnp.where(index == 0, size, first), size
+        residual = _conditions(system.program, jax.tree.map(jnp.add, point, old.move), mus)
+        size = norm(residual.X)
+        first = jnp.where(old.number == 0, size, old.first)
+        is_taken = old.goes_on & (size < _LIMIT_GAIN * old.size)
+        move = linalg.select(is_taken, jax.tree.map(jnp.subtract, old.move, system.solve(residual)), old.move)
+        goes_on = is_taken & (size > jnp.maximum(_LIMIT_REACHED * first, rounding))
+        return _Newton(move, first, jnp.where(old.goes_on, size, old.size), goes_on, old.number + 1)
 
-    nothing = jax.tree.map(jnp.zeros_like, (point, inverse.mu, inverse.mu))
-    move, first, last = linalg.fori_loop(
-        0, _LIMIT_SWEEPS, sweep, linalg.batched_like(inverse.mu > 0, nothing)
+    nothing, large = jax.tree.map(jnp.zeros_like, point), jnp.full_like(inverse.mu, jnp.inf)
+    start = linalg.batched_like(inverse.mu > 0, _Newton(nothing, large, large, inverse.mu > 0, jnp.int32(0)))
+    last = linalg.while_loop(
+        lambda old: linalg.anywhere(old.goes_on), sweep, start._replace(number=jnp.int32(0))
     )
-    has_converged = (last < _CONVERGED**2 * first) & (linalg.inner(move, move) < linalg.inner(point, point))
-    return linalg.select(has_converged, move, nothing[0])
+    has_converged = (last.size <= jnp.maximum(_LIMIT_ENOUGH * last.first, rounding)) & (
+        norm(last.move) < norm(point)
+    )
+    return linalg.select(has_converged, last.move, nothing)
 
 
 def _solve_linearised(

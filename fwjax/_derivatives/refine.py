@@ -18,7 +18,7 @@ _ACCEPTED = {64: 1e-4, 32: 1e-2}  # the error, for each precision, above which a
 
 
 class Sweep(NamedTuple):
-    """The solution `d` after `count` sweeps of an attempt, with its last relative `change` and its `error`."""
+    """The solution `d` after `count` sweeps of an attempt, its last relative `change`, and its `error`."""
 
     d: Point
     is_retry: jax.Array

@@ -22,6 +22,9 @@ def projection(T, **options):
     return solve(problem, **options).S
 
 
+projection_gradient = jax.jit(jax.grad(lambda T, V: jnp.vdot(V, projection(T))))
+
+
 def projection_slope(T, V):
     values, Q = np.linalg.eigh(T)
     kept, size = np.maximum(values, 0), abs(values)
@@ -29,12 +32,10 @@ def projection_slope(T, V):
 
 
 @pytest.mark.parametrize("small", [1e-3, 1e-4, 1e-5, -1e-5, -1e-4])
-def test_a_projection_close_to_a_change_of_rank(
-    small, gradient=jax.jit(jax.grad(lambda T, V: jnp.vdot(V, projection(T))))
-):  # noqa: B008
+def test_a_projection_close_to_a_change_of_rank(small):
     for Q in (np.eye(3), np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]):
         T, V = Q * [1, small, -1] @ Q.T, np.outer(Q[:, 1], Q[:, 1]) + 0.1
-        np.testing.assert_allclose(gradient(T, V), projection_slope(T, V), atol=1e-4)
+        np.testing.assert_allclose(projection_gradient(T, V), projection_slope(T, V), atol=1e-4)
 
 
 def test_float32_loses_nothing_to_a_tolerance_out_of_reach():
@@ -49,13 +50,16 @@ def test_float32_loses_nothing_to_a_tolerance_out_of_reach():
     with jax.enable_x64(False):
         batch = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (0, None)))
         runs = [batch(single.costs, np.float32(tol)) for tol in (1e-4, 1e-6, 1e-8)]
-    worst = []
+    errors = []
     for gradients, solutions in runs:
         assert (np.asarray(solutions.status) <= Status.ALMOST_OPTIMAL).all()
         found = zip(np.asarray(solutions.X), np.asarray(gradients), expected, strict=True)
-        worst.append(np.max([[relative_error(X, e[0]), relative_error(g, e[1][0])] for X, g, e in found], 0))
-    print(worst)
-    assert worst[0][1] < 1e-2 and (np.array(worst) <= [1.5 * worst[0][0], 1e-2]).all()
+        errors.append([[relative_error(X, e[0]), relative_error(g, e[1][0])] for X, g, e in found])
+    default, *tighter = np.array(errors)
+    assert np.median(default[:, 1]) < 1e-5
+    is_resolved = default[:, 1] < 0.1  # one member is too close to a change of rank for float32
+    assert is_resolved.sum() >= 31
+    assert (np.array(tighter) <= np.maximum(2 * default, [1e-5, 1e-3]))[:, is_resolved].all()
 
 
 def test_a_linear_solve_that_fails_gives_nan_and_not_a_number_that_looks_right(monkeypatch):

@@ -158,7 +158,7 @@ def _judged(
         rays=Rays.of(program, point, quality, is_running),
         deviation=deviation,
         has_clear_ranks=_has_clear_ranks(
-            program, settings, point, mu, is_running & (deviation <= limits.CENTRED)
+            program, settings, point, mu, is_running & (deviation <= 2 * limits.NEARLY_CENTRED)
         ),
         is_usable=is_inside & jnp.isfinite(quality.errors).all() & is_running,
     )

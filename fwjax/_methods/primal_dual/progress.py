@@ -6,7 +6,7 @@ So asking for more than the precision can give never returns less than the defau
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,12 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point
-from fwjax._data.quality import Quality, default_tolerance
+from fwjax._data.quality import Quality, default_tolerance, least_gap
 from fwjax._data.rays import Rays
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
 from fwjax._methods.driver import RUNNING
 from fwjax._methods.primal_dual import thresholds as limits
-
-_CENTRING_SCALE = 1e3  # maps a deviation to a merit below 1
 
 
 class Evidence(NamedTuple):
@@ -69,11 +67,12 @@ class Progress(NamedTuple):
     ) -> Progress:
         """Take in the next iterate."""
         errors, merit, deserved = _judge(settings, self.stage, new)
-        goal = limits.CENTRED / _CENTRING_SCALE if _has_stages(settings) else 1.0
+        goal, enough = 1.0, 1.0
+        if _has_stages(settings):
+            goal, enough = _centring_merit(limits.CENTRED), _centring_merit(limits.NEARLY_CENTRED)
         is_reached = new.is_usable & (merit <= goal)
-        is_upgrade = (deserved < self.fallback) & (new.deviation <= limits.NEARLY_CENTRED)
         holds_ray = _is_infeasible(self.fallback) & (deserved == Status.STALLED)
-        is_better = jnp.where(self.is_banked, is_reached | is_upgrade, (merit < self.merit) & ~holds_ray)
+        is_better = (merit < self.merit) & jnp.where(self.is_banked, merit <= enough, ~holds_ray)
         best = linalg.select(new.is_usable & is_better, (new.point, deserved), (self.point, self.fallback))
         least = jnp.where(new.is_usable, jnp.fmin(merit, self.merit), self.merit)
 
@@ -94,11 +93,11 @@ class Progress(NamedTuple):
         is_stuck = ~new.is_usable | (idle >= jnp.where(least <= 1, there, jnp.where(is_close, near, far)))
         wants_restart = may_restart & ~is_close & (is_stuck | is_late)
 
-        stage = jnp.where(is_reached, _next_stage(settings, self.stage, new.has_clear_ranks), self.stage)
+        is_complete = is_reached | is_stuck & new.is_usable & (least <= enough)
+        stage = jnp.where(is_complete, _next_stage(settings, self.stage, new.has_clear_ranks), self.stage)
         goes_further = stage < self.stage
-        has_ended = (is_stuck & ~wants_restart | is_reached) & ~goes_further | (
-            is_ray & new.rays.are_exact
-        ).any()
+        is_proved = (is_ray & new.rays.are_exact).any()
+        has_ended = (is_stuck & ~wants_restart | is_reached) & ~goes_further | is_proved
         return Progress(
             point=point,
             fallback=fallback,
@@ -114,6 +113,10 @@ class Progress(NamedTuple):
 
 def _has_stages(settings: Settings) -> bool:
     return settings.is_centred and not settings.is_smoothed
+
+
+def _centring_merit(deviation: Any) -> Any:
+    return deviation / (1e3 + deviation)
 
 
 def _is_infeasible(status: jax.Array) -> jax.Array:
@@ -135,7 +138,7 @@ def _judge(settings: Settings, stage: jax.Array, new: Evidence) -> tuple[jax.Arr
         )
     merit = jnp.maximum(errors[:2].max() / jnp.maximum(tol, stage), errors[2] / stage)
     if _has_stages(settings):
-        merit = jnp.where(merit <= 1, new.deviation / (_CENTRING_SCALE + new.deviation), merit)
+        merit = jnp.where(merit <= 1, _centring_merit(new.deviation), merit)
     is_near = errors.max() <= jnp.sqrt(jnp.maximum(tol, default_tolerance(merit.dtype)))
     status = jnp.where(user_errors.max() <= tol, Status.OPTIMAL, Status.ALMOST_OPTIMAL)
     return errors, merit, jnp.where(is_near, status, Status.STALLED).astype(jnp.int32)
@@ -146,6 +149,8 @@ def _next_stage(settings: Settings, stage: jax.Array, has_clear_ranks: jax.Array
     if not _has_stages(settings):
         return stage
     least = limits.LEAST_STAGE * jnp.finfo(stage.dtype).eps
-    wanted = jnp.maximum(jnp.where(has_clear_ranks, settings.tol, 0), least)
+    for_ranks = jnp.where(has_clear_ranks, 1, least_gap(stage.dtype) / limits.FINAL_GAP)
+    wanted = jnp.maximum(jnp.minimum(settings.tol, for_ranks), least)
     lower = stage * default_tolerance(stage.dtype) ** 0.25
-    return jnp.minimum(stage, jnp.where(lower < 2 * wanted, wanted, lower))
+    is_worth_it = (stage > settings.tol) | (2 * wanted < stage)
+    return jnp.where(is_worth_it, jnp.minimum(stage, jnp.where(lower < 2 * wanted, wanted, lower)), stage)

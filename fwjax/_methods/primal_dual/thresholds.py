@@ -23,7 +23,7 @@ FINAL_GAP = 0.25  # the gap to end at, in tolerances
 CENTRING_RANGE = 4  # centring starts once mu is within this factor of the last one
 FAILED_CENTRING, CENTRING_DELAY = 0.3, 100  # a shorter step has failed, and mu falls so much before the next
 CENTRED = 1e-3  # the deviation from the central path that the derivative's refinement makes up for
-NEARLY_CENTRED = 0.05  # the deviation that will do where only such a point meets the tolerance
+NEARLY_CENTRED = 0.25  # the deviation that ends a stage where rounding allows no less
 CLEAR_RANK = 100  # a derivative errs by mu / s^2 at an eigenvalue s of X + S, so s^2 must be this many mu
 LEAST_STAGE = 8  # the least gap to aim at, in roundings
 
