@@ -49,16 +49,14 @@ class Arrangement:
 @functools.lru_cache(maxsize=64)
 def arrangement(pattern: Pattern) -> Arrangement:
     m, count, n, _ = shape = pattern.shape
-    both = np.hstack([pattern.index, pattern.index[[0, 1, 3, 2]]])
-    keys, target = np.unique(np.ravel_multi_index(tuple(both), (max(m, 1), *shape[1:])), return_inverse=True)
-    index = np.array(np.unravel_index(keys, (max(m, 1), *shape[1:])))
+    index, target = pattern.symmetrised()
     filled = np.bincount(index[0], minlength=m)
     is_dense = filled >= _DENSE_FILL * count * n * n
     if _is_cheaper_dense(index, shape):
         is_dense = filled > 0
     order = np.argsort(is_dense[index[0]], kind="stable")
     index, sparse_count = index[:, order], int(filled[~is_dense].sum())
-    target = np.argsort(order)[target].reshape(2, -1).astype(np.int32)
+    target = np.argsort(order)[target].astype(np.int32)
     entries = Pattern(shape, *index)
     return Arrangement(entries, target, np.flatnonzero(is_dense), sparse_count, _band(index, shape))
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from fwjax._data.arrangement import Arrangement, arrangement
 from fwjax._data.layout import Stacks
-from fwjax._data.sparse import Pattern, Sparse
-from fwjax._linalg import sym
-from fwjax._linalg.basic import total
-from fwjax._linalg.gather import assemble, constant, take
+from fwjax._data.sparse import Indexed, Pattern, Sparse
+from fwjax._linalg import matvec, sym
+from fwjax._linalg.basic import row_sums, total
+from fwjax._linalg.gather import assemble, constant, scatter, take
 
 
 def symmetrised(A: Any) -> Any:
     """The Hermitian part of a dense or sparse (m, count, n, n) array; a sparse one gets distinct entries."""
     if not isinstance(A, Sparse):
-        return sym(A)
+        return A if isinstance(A, Indexed) else sym(A)
     arranged = arrangement(A.pattern)
     halves = jnp.stack([A.values, A.values.conj()]) * 0.5
     return Sparse(assemble(halves, arranged.target, len(arranged.entries)), arranged.entries)
@@ -50,6 +50,10 @@ class DenseStack:
     def dense(self) -> jax.Array:
         return self.A
 
+    @property
+    def band(self) -> None:
+        return None
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,10 @@ class SparseStack:
     @property
     def arranged(self) -> Arrangement:
         return arrangement(self.pattern)
+
+    @property
+    def band(self) -> np.ndarray | None:
+        return self.arranged.band
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         """The listed entries' constraints, and their flat positions in the stack."""
@@ -110,20 +118,77 @@ class SparseStack:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class IndexedStack:
+    """The constraints on one stack, from an `Indexed`.
+
+    Attributes:
+        values, row, column: (m, width), the entries of the short constraints. Rows run through all blocks.
+        filled, rows: the other constraints, and their numbers.
+    """
+
+    values: jax.Array
+    row: jax.Array
+    column: jax.Array
+    filled: DenseStack
+    rows: jax.Array
+    is_diagonal: bool = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, A: Indexed) -> IndexedStack:
+        (row, block, i, j), n = A.indices(), A.shape[-1]
+        (values, filled), rows = A.split(A.values), A.split(row)[1][:, 0, 0, 0]
+        return cls(values, A.split(block * n + i)[0], A.split(j)[0], DenseStack(filled), rows, A.is_diagonal)
+
+    @property
+    def place(self) -> jax.Array:
+        return self.row * self.filled.A.shape[-1] + self.column
+
+    @property
+    def band(self) -> np.ndarray | None:
+        _, count, n, _ = self.filled.A.shape
+        return np.tile(np.arange(n, dtype=np.int32), (1, count, 1)) if self.is_diagonal and n > 1 else None
+
+    def chosen(self) -> jax.Array:
+        """(h, m): the rows of the identity that the filled constraints have."""
+        return (self.rows[:, None] == jnp.arange(len(self.values))).astype(self.values.real.dtype)
+
+    def apply_short(self, X: jax.Array) -> jax.Array:
+        return row_sums((self.values.conj() * take(X.reshape(-1), self.place)).real)
+
+    def apply(self, X: jax.Array) -> jax.Array:
+        image = self.apply_short(X)
+        return image + matvec(self.chosen().T, self.filled.apply(X)) if len(self.rows) else image
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        _, count, n, _ = self.filled.A.shape
+        result = scatter(self.values * y[:, None], self.place, count * n * n).reshape(count, n, n)
+        return result + self.filled.adjoint(take(y, self.rows)) if len(self.rows) else result
+
+    def dense(self) -> jax.Array:
+        return jax.vmap(self.adjoint)(jnp.eye(len(self.values), dtype=self.values.real.dtype))
+
+
+Stack = DenseStack | SparseStack | IndexedStack
+
+
+def _stack(given: Any, hermitian: Any) -> Stack:
+    if isinstance(given, Sparse):
+        return SparseStack.of(hermitian.values, given.pattern)
+    return IndexedStack.of(hermitian) if isinstance(given, Indexed) else DenseStack(hermitian)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Operator:
     """The m constraints, acting on stacks."""
 
-    stacks: tuple[DenseStack | SparseStack, ...]
+    stacks: tuple[Stack, ...]
     m: int = field(metadata={"static": True})
 
     @classmethod
     def of(cls, given: tuple[Any, ...], hermitian: tuple[Any, ...], m: int) -> Operator:
         """From the stacks as `given`, and the results of `symmetrised` on them, rescaled at will."""
-        stacks = tuple(
-            SparseStack.of(A.values, raw.pattern) if isinstance(A, Sparse) else DenseStack(A)
-            for raw, A in zip(given, hermitian, strict=True)
-        )
-        return cls(stacks, m)
+        return cls(tuple(map(_stack, given, hermitian)), m)
 
     def __call__(self, X: Stacks) -> jax.Array:
         """(Re <A_i, X>)_i, as (m,). X need not be Hermitian."""
@@ -133,9 +198,13 @@ class Operator:
         """sum_i y_i A_i."""
         return tuple(A.adjoint(y) for A in self.stacks)
 
+    def squared(self) -> Operator:
+        """The operator whose entries are the squared moduli of this one's."""
+        return jax.tree.map(lambda a: a if a.dtype.kind == "i" else (a * a.conj()).real, self)
+
     def bands(self) -> tuple[np.ndarray | None, ...]:
         """For each stack in which sum_i y_i A_i is sparse enough to multiply by, its `Arrangement.band`."""
-        return tuple(A.arranged.band if isinstance(A, SparseStack) else None for A in self.stacks)
+        return tuple(A.band for A in self.stacks)
 
     def dense(self) -> Stacks:
         """The constraints on each stack as an (m, count, n, n) array: for small problems only."""

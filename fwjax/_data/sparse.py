@@ -1,7 +1,8 @@
-"""Sparse stacks: static positions, and values that may be traced."""
+"""Sparse stacks. Their positions are static, or else data, so that many patterns share one program."""
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import math
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax._linalg.gather import assemble, constant
+from fwjax._linalg.gather import assemble, constant, scatter
 
 
 class Pattern:
@@ -35,6 +36,16 @@ class Pattern:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._key == other._key
+
+    def symmetrised(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct positions of the entries and of their transposes, sorted, as (4, that many).
+
+        With them comes (2, entries): which of them each entry, and its transpose, lies at.
+        """
+        shape = (max(self.shape[0], 1), *self.shape[1:])
+        both = np.ravel_multi_index(tuple(np.hstack([self.index, self.index[[0, 1, 3, 2]]])), shape)
+        keys, target = np.unique(both, return_inverse=True)
+        return np.array(np.unravel_index(keys, shape)), target.reshape(2, -1)
 
     def __repr__(self) -> str:
         return f"Pattern(shape={self.shape}, entries={len(self)})"
@@ -77,6 +88,37 @@ class Sparse:
         return jnp.zeros(shape, self.values.dtype).at[(..., *constant(self.pattern.index))].add(self.values)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Indexed:
+    """A Hermitian (m, count, n, n) array like `Sparse`, but whose `index` (4, entries) is traced too.
+
+    First come `width` entries for each constraint, and then every entry of a few that have more. Those that
+    are not zero have distinct positions. It is never differentiated.
+    """
+
+    values: Any
+    index: Any
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    width: int = field(metadata={"static": True})
+    is_diagonal: bool = field(metadata={"static": True})
+
+    def indices(self) -> tuple[jax.Array, ...]:
+        return tuple(self.index)
+
+    def with_values(self, values: Any) -> Indexed:
+        return dataclasses.replace(self, values=values)
+
+    def split(self, entries: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """One number an entry, as (m, width) for the short constraints and (h, count, n, n) for the rest."""
+        m, *shape = self.shape
+        return entries[: m * self.width].reshape(m, self.width), entries[m * self.width :].reshape(-1, *shape)
+
+    def sum_rows(self, values: jax.Array) -> jax.Array:
+        (short, long), rows = self.split(values), self.split(self.index[0])[1][:, 0, 0, 0]
+        return short.sum(1) + scatter(long.sum((1, 2, 3)), rows, self.shape[0])
+
+
 def is_sparse(stack: Any) -> bool:
     """Whether a stack of data is a list of entries, rather than an array."""
-    return isinstance(stack, Sparse)
+    return isinstance(stack, Sparse | Indexed)

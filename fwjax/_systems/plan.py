@@ -62,6 +62,22 @@ def plan(pattern: Pattern) -> tuple[Part, ...]:
     return parts(arranged.entries.index[:, : arranged.sparse_count], pattern.shape)
 
 
+def gathers(pattern: Pattern) -> float:
+    """The gathered multiply-adds that its `plan` takes."""
+    return sum(
+        _cost(*bucket.rows.shape, bucket.entry.shape[2], columns, part.i.shape[1], pattern.shape[2])
+        for part in plan(pattern)
+        for columns in [sum(bucket.rows.shape[1] for bucket in part.buckets)]
+        for bucket in part.buckets
+    )
+
+
+def _cost(b: int, q: int, r: int, w: int, terms: int, positions: int, n: int) -> float:
+    """Of a `Bucket`, in a part with so many terms and positions a block."""
+    products = 2 * positions * r if r <= MAX_SAMPLED_RANK else n * n * (2 + 2 * r / GATHER_COST)
+    return b * q * (w * terms + products)
+
+
 def _classes(sizes: np.ndarray, base: float) -> list[np.ndarray]:
     """The indices of the non-zero `sizes`, split by order of magnitude."""
     level = np.ceil(np.log(np.maximum(sizes, 1)) / math.log(base) - 1e-9)
@@ -104,10 +120,7 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
         return np.bincount(terms[members] // m).max(), rank[members].max(), width[members].max()
 
     def cost(members: np.ndarray) -> float:
-        q, r, w = extent(members)
-        return (
-            b * q * (w * most + (2 * P * r if r <= MAX_SAMPLED_RANK else n * n * (2 + 2 * r / GATHER_COST)))
-        )
+        return _cost(b, *extent(members), most, P, n)
 
     classes = _classes(rank, 2)
     while len(classes) > 1:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from fwjax._data.layout import Stacks
-from fwjax._data.operator import DenseStack, Operator, SparseStack
+from fwjax._data.operator import DenseStack, IndexedStack, Operator, Stack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, scatter, take
@@ -38,12 +38,12 @@ def diagonal_terms(A: Operator, X: Stacks, Z: Stacks) -> jax.Array:
     def outer(X: jax.Array, Z: jax.Array) -> jax.Array:
         return diagonal(X)[..., :, None] * diagonal(Z)[..., None, :]
 
-    return jax.tree.map(lambda a: (a * a.conj()).real, A)(tuple(map(outer, X, Z)))
+    return A.squared()(tuple(map(outer, X, Z)))
 
 
-def _add_stack(M: jax.Array | None, A: DenseStack | SparseStack, X: jax.Array, Z: jax.Array) -> Any:
-    if isinstance(A, DenseStack):
-        own = A.apply(_dense_products(A.A, X, Z))
+def _add_stack(M: jax.Array | None, A: Stack, X: jax.Array, Z: jax.Array) -> Any:
+    if isinstance(A, DenseStack | IndexedStack):
+        own = A.apply(_dense_products(A.A, X, Z)) if isinstance(A, DenseStack) else _indexed(A, X, Z)
         return own if M is None else M + own
     m, rows = A.pattern.shape[0], A.arranged.dense_rows
     for part in plan(A.pattern):
@@ -66,6 +66,40 @@ def _dense_products(A: jax.Array, X: jax.Array, Z: jax.Array) -> jax.Array:
         return A * (X * Z)
     AX = jnp.einsum("jcab,cbd->cjad", A, X, precision="highest")
     return jnp.einsum("cjad,cab->jcdb", AX.conj(), Z, precision="highest")
+
+
+def _indexed(A: IndexedStack, X: jax.Array, Z: jax.Array) -> jax.Array:
+    """M from each pair of entries: those at (a, b) and (c, d) meet through X_ac Z_db, if in one block."""
+    (m, width), (count, n, _) = A.values.shape, X.shape
+    a, b = A.row.T, A.column.T  # a numbers the rows of all the blocks
+
+    def factors() -> list[jax.Array]:
+        """With the constraints on the last axis, so that every gather below copies whole rows."""
+        block = lax.div(a, jnp.int32(n))
+        left = take(X.reshape(-1, n), a).conj() * A.values.T[..., None]
+        if count > 1:
+            left = jnp.where(block[..., None, None] == np.arange(count)[:, None], left[:, :, None], 0)
+        right, border = take(Z.reshape(-1, n), block * n + b), A.chosen()
+        if len(A.rows):  # the filled constraints' rows and columns, which meet each other twice
+            G = _dense_products(A.filled.A, X, Z)
+            border = jnp.vstack([border, jax.vmap(A.apply_short)(G) + matmul(A.filled.apply(G), border) / 2])
+        # Flat, or XLA would put off the transposes until it gathers.
+        return [
+            M.ravel()
+            for M in (left.reshape(width, m, -1).mT, right.mT, border, jnp.roll(border, len(A.rows), 0))
+        ]
+
+    held = materialised(factors, X) if (m * width) ** 2 > _WORTH_HOLDING else factors()
+    left, right, border, mirrored = (M.reshape(M.size // m, m) for M in held)
+
+    def rows(k: Any) -> jax.Array:
+        pairs = (take(left, l * count * n + a[k]) * take(right, l * n + b[k]) for l in range(width))
+        return (A.values[:, k, None].conj() * total(pairs)).real
+
+    M = matmul(border.T, mirrored) if len(A.rows) else jnp.zeros((m, m), X.real.dtype)
+    if width <= MAX_UNROLLED_WIDTH:
+        return M + total(map(rows, range(width)))
+    return fori_loop(0, width, lambda k, M: M + rows(k), M)
 
 
 def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> jax.Array:

@@ -7,37 +7,76 @@ So the padded problem has the same central path and the same figures, and the wa
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from fwjax._data.layout import Layout, Slot, Stacked, Stacks
-from fwjax._data.problem import Problem, dense_cost, from_stacks, stacked
+from fwjax._data.problem import Data, Problem, dense_cost, from_stacks, stacked
 from fwjax._data.program import Point
 from fwjax._data.solution import Solution, stored
-from fwjax._reformulate.pad import shapes
-from fwjax._reformulate.pad.shapes import Shape, Storage
+from fwjax._data.sparse import Sparse, is_sparse
+from fwjax._reformulate.pad import shapes, work
+from fwjax._reformulate.pad.packing import Packing
 from fwjax._reformulate.pad.stacks import grown, packed, packed_sparse, unpacked
+from fwjax._reformulate.pad.storage import shared_constraints
 from fwjax._reformulate.reformulation import Reformulation
+from fwjax._systems.factorise import has_structure
 
 
 def merged(problem: Problem) -> Reformulation | None:
-    """The problem with few block sizes, and otherwise as it is. Its data may be traced."""
-    shape = shapes.merged(stacked(problem))
-    return shape and _padded(problem, shape)
+    """The problem with few block sizes, or None if it has few already. Its data may be traced."""
+    data = stacked(problem)
+    packings = shapes.merged(data)
+    if len(packings) == len(data.A):
+        return None
+    A = [
+        (packed_sparse if isinstance(data.A[packing.places[0].source], Sparse) else packed)(packing, data.A)
+        for packing in packings
+    ]
+    return _padded(problem, packings, A, len(data.b), _free_count(data))
 
 
 def shared(problem: Problem) -> Reformulation | None:
-    """The problem in the shape of its size class, or `merged` if it has none. Its data is NumPy's."""
-    shape = shapes.shared(stacked(problem))
-    return _padded(problem, shape) if shape else merged(problem)
+    """The problem in the shape of its size class, or `merged` if it is better off with a program of its own.
+
+    Its data is NumPy's.
+    """
+    data = stacked(problem)
+    m, p = shapes.row_class(max(len(data.b), 1)), shapes.row_class(_free_count(data))
+    if _work(data) > work.LARGE:
+        return merged(problem)
+    packings = shapes.shared(data.layout.groups, m)
+    A = [shared_constraints(packing, data.A, m) for packing in packings]
+    if any(stack is None for stack in A) or has_structure(data.A):
+        return merged(problem)
+    return _padded(problem, packings, A, m, p)
 
 
 def is_slight(problem: Problem) -> bool:
     """Whether solving it takes too little time to repay a careful compilation."""
-    return shapes.is_slight(stacked(problem))
+    data = stacked(problem)
+    listed = sum(
+        min(work.PAIR * len(A.values) ** 2, A.shape[1] * work.dense_work(A.shape[2], A.shape[0]))
+        for A in data.A
+        if is_sparse(A)
+    )
+    return _work(data) + listed <= 2 * work.SMALL
 
 
-def _padded(problem: Problem, shape: Shape) -> Reformulation:
-    data, packings, m, p = stacked(problem), shape.packings, shape.m, shape.p
+def _free_count(data: Data) -> int:
+    return len(data.free[0]) if data.free else 0
+
+
+def _work(data: Data) -> float:
+    """Of a step, without what sparse constraints take."""
+    m, stacks = len(data.b), zip(data.layout.groups, data.A, strict=True)
+    blocks = sum(group.count * work.block_work(group.size, 0 if is_sparse(A) else m) for group, A in stacks)
+    return blocks + (m + _free_count(data)) ** 3 / 3
+
+
+def _padded(problem: Problem, packings: Sequence[Packing], A: Sequence[Any], m: int, p: int) -> Reformulation:
+    """`A` holds the padded constraints."""
+    data = stacked(problem)
     groups = tuple(packing.group for packing in packings)
 
     def into(stacks: Stacks) -> Stacks:
@@ -56,22 +95,10 @@ def _padded(problem: Problem, shape: Shape) -> Reformulation:
 
     def back(solution: Solution) -> Solution:
         X, S = (out_of(stored(solution, name).stacks) for name in "XS")
-        y, free = solution.y[: len(data.b)], solution.free[: shapes.free_count(data)]
+        y, free = solution.y[: len(data.b)], solution.free[: _free_count(data)]
         return solution.replace(X=X, S=S, y=y, free=free)
 
-    A: list[Any] = []
-    for packing, storage in zip(packings, shape.storage, strict=True):
-        count, n = packing.group[:2]
-        if storage is Storage.DENSE:
-            A.append(grown(packed(packing, data.A), m, count, n, n))
-        else:
-            A.append(packed_sparse(packing, data.A))
-    used = [packing.used() for packing in packings]
-    # A class's program must serve its members that have padding, too.
-    masks = [
-        mask.astype(data.b.dtype) if group.cone is None and (shape.is_shared or not mask.all()) else None
-        for group, mask in zip(groups, used, strict=True)
-    ]
+    masks = [None if packing.group.cone else packing.used().astype(data.b.dtype) for packing in packings]
     padded = from_stacks(
         Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(groups))), True),
         into(dense_cost(problem)),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def packed(packing: Packing, stacks: Sequence[Any]) -> Any:
     return jnp.where(is_inside, take(flat, index, axis=len(lead)), 0)
 
 
-def packed_sparse(packing: Packing, stacks: Sequence[Sparse]) -> Sparse:
+def packed_sparse(packing: Packing, stacks: Sequence[Sparse] | Mapping[int, Sparse]) -> Sparse:
     """The new stack of constraints, from sparse ones."""
     index = []
     for place in packing.places:

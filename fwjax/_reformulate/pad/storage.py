@@ -1,0 +1,100 @@
+"""Chooses how a shared program holds a stack of constraints: dense, or with its pattern as data."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fwjax._data.arrangement import arrangement, ranks
+from fwjax._data.sparse import Indexed, Pattern, Sparse
+from fwjax._reformulate.pad.packing import Packing
+from fwjax._reformulate.pad.stacks import grown, packed, packed_sparse
+from fwjax._reformulate.pad.work import PAIR, SMALL, block_work, dense_work
+from fwjax._systems.plan import gathers
+
+_WIDTHS = (1, 2, 4, 6, 8, 12, 16)
+_SPARSE_FILL = 1 / 8  # dense data that is fuller than this is not worth listing
+_TOLERATED = 1.25  # the work of a step, over that in a program compiled for the pattern
+
+
+class _Table(NamedTuple):
+    """What a pattern becomes as an `Indexed`, whose values are missing, and the work that it takes.
+
+    Each given value, and its conjugate, add half of themselves to the entries `target` (2, nnz).
+    """
+
+    indexed: Indexed
+    target: np.ndarray
+    work: float
+
+    def filled(self, given: np.ndarray) -> Indexed:
+        values = np.zeros(self.indexed.index.shape[1], given.dtype)
+        with np.errstate(all="ignore"):  # the solver reports data that is not finite
+            np.add.at(values, self.target.ravel(), np.append(given, given.conj()) / 2)
+        return self.indexed.with_values(values)
+
+
+def shared_constraints(packing: Packing, stacks: Sequence[Any], m: int) -> Any:
+    """The packed stack with m constraints, or None if a program for its own pattern is much faster."""
+    count, n = packing.group[:2]
+    own = {place.source: stacks[place.source] for place in packing.places}
+    arrays = [A for A in own.values() if not isinstance(A, Sparse)]
+    dense = count * dense_work(n, m)
+    if dense > SMALL and sum(map(np.count_nonzero, arrays)) <= _SPARSE_FILL * m * count * n * n:
+        listed = packed_sparse(packing, {source: _listed(A) for source, A in own.items()})
+        table = _table(listed.pattern, m)
+        least, rest = min(dense, table.work if table else dense), count * block_work(n) + m**3 / 3
+        if least > SMALL and not arrays:
+            exact = sum(_exact_work(A.pattern) for A in own.values())
+            if rest + least > _TOLERATED * (rest + exact):
+                return None
+        if table:
+            return table.filled(listed.values)
+    return grown(packed(packing, stacks), m, count, n, n)
+
+
+def _listed(A: Any) -> Sparse:
+    if isinstance(A, Sparse):
+        return A
+    index = np.unravel_index(np.flatnonzero(A != 0), A.shape)
+    return Sparse(A[index], Pattern(A.shape, *index))
+
+
+def _exact_work(pattern: Pattern) -> float:
+    _, count, n, _ = pattern.shape
+    return PAIR * gathers(pattern) + count * dense_work(n, len(arrangement(pattern).dense_rows))
+
+
+@functools.lru_cache(maxsize=8)
+def _table(pattern: Pattern, m: int) -> _Table | None:
+    """With the width that takes least work; None if dense constraints take less still."""
+    _, count, n, _ = pattern.shape
+    entries, target = pattern.symmetrised()
+    row, size = entries[0], count * n * n
+    lengths = np.bincount(row, minlength=m)
+    work, width, h = min(
+        (PAIR * m * width * (m * width + 4 * count * n) + 2 * h * m * m + count * dense_work(n, h), width, h)
+        for width in _WIDTHS
+        for h in [_power_of_two(int((lengths > width).sum()))]
+    )
+    if work >= count * dense_work(n, m):
+        return None
+
+    is_long = lengths > width
+    index = np.zeros((4, m * width + h * size), np.int32)
+    index[0] = np.append(np.repeat(np.arange(m), width), np.repeat(grown(np.flatnonzero(is_long), h), size))
+    index[1:, m * width :] = np.tile(np.indices((count, n, n)).reshape(3, -1), h)
+    among_long = (np.cumsum(is_long) - 1)[row] * size + np.ravel_multi_index(
+        tuple(entries[1:]), (count, n, n)
+    )
+    slot = np.where(is_long[row], m * width + among_long, row * width + ranks(row))
+    index[:, slot] = entries
+    is_diagonal = not h and np.array_equal(entries[2], entries[3])
+    return _Table(Indexed(None, index, (m, count, n, n), width, is_diagonal), slot[target], work)
+
+
+def _power_of_two(count: int) -> int:
+    return count and 1 << (count - 1).bit_length()
