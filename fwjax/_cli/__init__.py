@@ -8,16 +8,15 @@ from collections.abc import Sequence
 
 import jax
 
-from fwjax._cli import arguments, commands, process
+from fwjax._cli import arguments, cache, commands, process
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 for a verdict, 1 for none, and 2 for bad input."""
     options = arguments.parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    process.use_compilation_cache()
     try:
-        with process.plain_warnings():
+        with process.plain_warnings(), cache.on_disk():
             has_verdict = {"solve": commands.solve, "bound": commands.bound}[options.command](options)
         sys.stdout.flush()
     except KeyboardInterrupt:

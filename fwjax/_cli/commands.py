@@ -15,7 +15,6 @@ import jax
 import fwjax
 from fwjax._cli import output, process, report
 from fwjax._linalg import memory
-from fwjax._linalg.cpu import compiler_options
 from fwjax._sdpa.reader import read_source
 
 
@@ -73,12 +72,11 @@ def _least_to_solve(m: int, sizes: Sequence[int]) -> int:
 def _timed(
     run: Callable, problem: fwjax.Problem, label: str | None
 ) -> tuple[fwjax.Solution, dict[str, float]]:
-    """Compile and then run, to time the two apart. Without a `label` the run shows its own progress."""
-    start = time.perf_counter()
-    with process.ticking("compiling"):
-        compiled = jax.jit(run, compiler_options=compiler_options()).lower(problem).compile()
-    middle = time.perf_counter()
-    with process.ticking(label) if label else contextlib.redirect_stdout(sys.stderr):
-        solution = jax.block_until_ready(compiled(problem))
+    """Time the compiler apart from the rest. Without a `label` the run shows its own progress."""
+    start, compiler = time.perf_counter(), process.Compiler()
+    ticking = process.ticking(lambda: "compiling" if compiler.is_busy else str(label))
+    with compiler, ticking if label else contextlib.redirect_stdout(sys.stderr):
+        solution = jax.block_until_ready(run(problem))
         jax.effects_barrier()
-    return solution, {"seconds": time.perf_counter() - middle, "compile_seconds": middle - start}
+    seconds = time.perf_counter() - start - compiler.seconds
+    return solution, {"seconds": seconds, "compile_seconds": compiler.seconds}

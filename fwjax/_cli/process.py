@@ -1,50 +1,28 @@
-"""What a command sets for its whole process: the compilation cache, Ctrl-C, warnings and progress."""
+"""What a command sets for its whole process: Ctrl-C, warnings and progress."""
 
 from __future__ import annotations
 
 import contextlib
-import os
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs between runs, where JAX's own settings say or else in the user's cache."""
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # no folder, or no home: compile every time
-        folder = _user_cache() / "fwjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since its files are run
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
-def _user_cache() -> Path:
-    chosen = os.environ.get("XDG_CACHE_HOME", "")
-    if os.path.isabs(chosen):
-        return Path(chosen)
-    return Path.home() / {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-
-
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show a warning as one line, and a cache that cannot be used not at all."""
+    """Show a warning as one line."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"fwjax: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = show
-        warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
         yield
 
 
@@ -63,7 +41,7 @@ def interruptible() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def ticking(label: str) -> Iterator[None]:
+def ticking(label: Callable[[], str]) -> Iterator[None]:
     """Count the seconds on a terminal, so that a long wait does not look like a hang."""
     if not sys.stderr.isatty():
         yield
@@ -73,7 +51,7 @@ def ticking(label: str) -> Iterator[None]:
     def tick() -> None:
         line = ""
         while not done.wait(0.5):
-            line = f"{label}: {time.perf_counter() - start:.0f} s"
+            line = f"{label()}: {time.perf_counter() - start:.0f} s".ljust(len(line))
             print(f"\r{line}", end="", file=sys.stderr, flush=True)
         print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
 
@@ -84,3 +62,37 @@ def ticking(label: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
+
+
+class Compiler:
+    """Watches JAX trace, lower and compile. Used as a context.
+
+    Attributes:
+        seconds: how long that has taken.
+    """
+
+    _EVENTS = "/jax/core/compile/"
+
+    def __init__(self) -> None:
+        self.seconds, self._depth = 0.0, 0
+
+    @property
+    def is_busy(self) -> bool:
+        return self._depth > 0
+
+    def __enter__(self) -> Compiler:
+        jax.monitoring.register_scalar_listener(self._begin)
+        jax.monitoring.register_event_duration_secs_listener(self._end)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        jax.monitoring.unregister_scalar_listener(self._begin)
+        jax.monitoring.unregister_event_duration_listener(self._end)
+
+    def _begin(self, event: str, value: float, **_: Any) -> None:
+        self._depth += event.startswith(self._EVENTS)
+
+    def _end(self, event: str, duration_secs: float, **_: Any) -> None:
+        if event.startswith(self._EVENTS):
+            self._depth -= 1
+            self.seconds += 0 if self.is_busy else duration_secs  # traces nest

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -14,10 +15,15 @@ import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import fwjax
-from fwjax._cli import main, process
+from fwjax._cli import cache as disk
+from fwjax._cli import main
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "example.dat-s"
-CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+CACHE_SETTINGS = (
+    "jax_compilation_cache_dir",
+    "jax_persistent_cache_min_compile_time_secs",
+    "jax_compilation_cache_max_size",
+)
 
 
 def program(c=(1, 1), total=5):
@@ -183,12 +189,59 @@ def test_version(run):
 def test_cache_follows_jax_and_does_without_a_folder(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    process.use_compilation_cache()
-    assert jax.config.jax_compilation_cache_dir is None
+    with disk.on_disk():
+        assert jax.config.jax_compilation_cache_dir is None
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     jax.config.update("jax_compilation_cache_dir", str(tmp_path / "own"))
-    process.use_compilation_cache()
-    assert jax.config.jax_compilation_cache_dir == str(tmp_path / "own")
+    with disk.on_disk():
+        assert jax.config.jax_compilation_cache_dir == str(tmp_path / "own")
+
+
+def compile_with_cache(power):
+    """Compile a small function anew, and say whether the cache on disk held it."""
+    events = []
+
+    def note(event, **_):
+        events.append(event)
+
+    def fwjax_power(x):
+        return x**power
+
+    reset_cache()
+    jax.monitoring.register_event_listener(note)
+    with disk.on_disk():
+        assert jax.jit(fwjax_power)(np.float64(2)) == 2**power
+    jax.monitoring.unregister_event_listener(note)
+    return "/jax/compilation_cache/cache_hits" in events
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:-20], lambda _: b"", lambda _: zlib.compress(b"junk")])
+def test_a_damaged_entry_is_replaced(tmp_path, monkeypatch, recwarn, damage):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert not compile_with_cache(2)
+    (entry,) = tmp_path.glob("fwjax/jit_fwjax_power*")
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [compile_with_cache(2), compile_with_cache(2)] == [False, True] and not recwarn
+
+
+def test_the_cache_drops_its_oldest_entries_to_fit_in_its_size(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    compile_with_cache(2)
+    (first,) = tmp_path.glob("fwjax/jit_fwjax_power*")
+    os.utime(first, (0, 0))
+    size = sum(entry.stat().st_size for entry in tmp_path.glob("fwjax/*")) + first.stat().st_size // 2
+    jax.config.update("jax_compilation_cache_dir", None)
+    jax.config.update("jax_compilation_cache_max_size", size)
+    assert [compile_with_cache(3), compile_with_cache(3)] == [False, True] and not first.exists()
+    assert sum(entry.stat().st_size for entry in tmp_path.glob("fwjax/*")) <= size
+
+
+def test_the_default_bound_spares_other_programs_in_a_chosen_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk, "_DEFAULT_BYTES", 1)
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    (tmp_path / "jit_training-1-cache").write_bytes(b"the user's")
+    compile_with_cache(2)
+    assert (tmp_path / "jit_training-1-cache").exists() and not list(tmp_path.glob("jit_fwjax*"))
 
 
 def test_ctrl_c_ends_a_run_that_shows_progress_on_a_terminal(tmp_path):
