@@ -20,20 +20,25 @@ from fwjax._reformulate.pad.packing import Packing
 from fwjax._reformulate.pad.stacks import grown, packed, packed_sparse, unpacked
 from fwjax._reformulate.pad.storage import shared_constraints
 from fwjax._reformulate.reformulation import Reformulation
-from fwjax._systems.factorise import has_structure
+from fwjax._systems.factorise import sparse_plan
+
+_COSTLIER_FACTOR = 2  # the most that merging may add to the work of a sparse factorisation
 
 
 def merged(problem: Problem) -> Reformulation | None:
     """The problem with few block sizes, or None if it has few already. Its data may be traced."""
     data = stacked(problem)
     packings = shapes.merged(data)
-    if len(packings) == len(data.A):
+    if len(packings) == len(data.A) or data.used:
         return None
     A = [
         (packed_sparse if isinstance(data.A[packing.places[0].source], Sparse) else packed)(packing, data.A)
         for packing in packings
     ]
-    return _padded(problem, packings, A, len(data.b), _free_count(data))
+    padded = _padded(problem, packings, A, len(data.b), _free_count(data))
+    # Blocks that share a diagonal look coupled to a sparse factor.
+    before, after = sparse_plan(problem), sparse_plan(padded.problem)
+    return None if before and not (after and after.cost <= _COSTLIER_FACTOR * before.cost) else padded
 
 
 def shared(problem: Problem) -> Reformulation | None:
@@ -43,13 +48,14 @@ def shared(problem: Problem) -> Reformulation | None:
     """
     data = stacked(problem)
     m, p = shapes.row_class(max(len(data.b), 1)), shapes.row_class(_free_count(data))
-    if _work(data) > work.LARGE:
+    if data.used or _work(data) > work.LARGE or sparse_plan(problem):
         return merged(problem)
     packings = shapes.shared(data.layout.groups, m)
     A = [shared_constraints(packing, data.A, m) for packing in packings]
-    if any(stack is None for stack in A) or has_structure(data.A):
+    if any(stack is None for stack in A):
         return merged(problem)
-    return _padded(problem, packings, A, m, p)
+    padded = _padded(problem, packings, A, m, p)
+    return merged(problem) if sparse_plan(padded.problem) else padded  # a sparse factor needs its pattern
 
 
 def is_slight(problem: Problem) -> bool:
