@@ -1,6 +1,6 @@
 """Dense linear algebra on stacks (..., n, n): the only code that knows of LAPACK, batching and platforms."""
 
-from fwjax._linalg.basic import adj, all_finite, diagonal, inner, matmul, matvec, sym
+from fwjax._linalg.basic import adj, all_finite, congruence, diagonal, inner, matmul, matvec, sym
 from fwjax._linalg.batching import anywhere
 from fwjax._linalg.factors import (
     cholesky,
@@ -15,7 +15,7 @@ from fwjax._linalg.factors import (
     solve_upper,
     times_inverse,
 )
-from fwjax._linalg.host import home, is_eager, is_on_host, namespace, to_numpy
+from fwjax._linalg.host import home, is_eager, is_on_host, namespace, stop_gradient, to_numpy, xp
 from fwjax._linalg.loops import batched_like, cond, fori_loop, inside_loop, materialised, select, while_loop
 from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
@@ -28,6 +28,7 @@ __all__ = [
     "batched_like",
     "cholesky",
     "cond",
+    "congruence",
     "diagonal",
     "eigh",
     "factor",
@@ -54,8 +55,10 @@ __all__ = [
     "solve_lower",
     "solve_upper",
     "standard_promotion",
+    "stop_gradient",
     "sym",
     "times_inverse",
     "to_numpy",
     "while_loop",
+    "xp",
 ]

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 # Up to this inner dimension a fused sum of outer products beats a call of the matrix-product kernel.
@@ -72,6 +73,14 @@ def matmul(A: jax.Array, B: jax.Array) -> jax.Array:
     if 0 < A.shape[-1] <= _UNROLLED:
         return total(A[..., :, k : k + 1] * B[..., k : k + 1, :] for k in range(A.shape[-1]))
     return jnp.matmul(A, B, precision="highest")
+
+
+def congruence(T: Any, X: Any) -> Any:
+    """The Hermitian part of T X T^H; NumPy's if they are."""
+    if isinstance(T, np.ndarray) and isinstance(X, np.ndarray):
+        product = T @ X @ T.conj().mT
+        return (product + product.conj().mT) / 2
+    return sym(matmul(matmul(T, X), adj(T)))
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import lax
 from jax.extend.core.primitives import cholesky_p
 
@@ -51,6 +52,13 @@ def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
     if invert:
         return jnp.where(rows > columns, W, np.eye(n, dtype=X.dtype)) * scale[..., :, None]
     return jnp.where(rows >= columns, W, 0) * scale[..., None, :]
+
+
+def _numpy_cholesky(X: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(X)
+    except np.linalg.LinAlgError:
+        return np.full_like(X, np.nan)
 
 
 def _lapack_cholesky(X: jax.Array) -> jax.Array:
@@ -107,13 +115,20 @@ def pivots(factors: jax.Array) -> jax.Array:
     return 1 / squares if is_inverted(factors) else squares
 
 
-def cholesky(X: jax.Array) -> jax.Array:
+def cholesky(X: Any) -> Any:
     """The lower-triangular L with X = L L^H; it holds NaN where X is not positive definite."""
+    if isinstance(X, np.ndarray):
+        return np.vectorize(_numpy_cholesky, signature="(n,n)->(n,n)")(X)
     return _eliminate(X, invert=False) if is_small(X) else jnp.tril(_transposed_cholesky(X).mT)
 
 
-def inverse_factor(X: jax.Array) -> jax.Array:
+def inverse_factor(X: Any) -> Any:
     """L^-1, where X = L L^H; it holds NaN where X is not positive definite."""
+    if isinstance(X, np.ndarray):
+        I = np.eye(X.shape[-1], dtype=X.dtype)
+        return np.stack(
+            [scipy.linalg.solve_triangular(L, I, lower=True, check_finite=False) for L in cholesky(X)]
+        )
     return factor(X) if is_inverted(X) else _invert(factor(X))
 
 

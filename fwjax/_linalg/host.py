@@ -39,13 +39,33 @@ def home(tree: Any) -> Any:
 
 
 def to_numpy(tree: T) -> T:
-    """The eager `tree` with NumPy's arrays for JAX's. On the CPU that copies nothing."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    """The eager `tree` in NumPy's arrays, of the types that JAX would use. On the CPU that copies nothing."""
+
+    def convert(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array | np.ndarray)
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)) if is_array else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def namespace(*trees: Any) -> Any:
     """`numpy` if no leaf is JAX's, and else `jax.numpy`."""
     return jnp if _on_devices(trees) else np
+
+
+class _Either:
+    """`xp.f(...)` is `numpy.f` unless an argument is JAX's, so that one code serves both kinds of data."""
+
+    def __getattr__(self, name: str) -> Any:
+        return lambda *args, **kwargs: getattr(namespace(args, kwargs), name)(*args, **kwargs)
+
+
+xp = _Either()
+
+
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves NumPy's data with NumPy."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def _on_devices(tree: Any) -> list[jax.Array]:

@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from fwjax._linalg.batching import anywhere
+from fwjax._linalg.host import xp
 
 T = TypeVar("T")
 
@@ -64,5 +66,7 @@ def materialised(function: Callable[[], T], source: jax.Array) -> T:
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`where` over two pytrees."""
+    if isinstance(condition, bool | np.bool_):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
