@@ -46,6 +46,9 @@ def solve(
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be fwjax.PrimalDual() or fwjax.FactorWidth(...), not {method!r}.")
+    is_eager = isinstance(method, PrimalDual) and linalg.is_eager((problem, start, tol, max_steps, smoothing))
+    if is_eager:
+        device, start = linalg.home((problem, start)), linalg.to_numpy(start)
     algorithm, settings, point = prepare(problem, method, tol, max_steps, smoothing, start)
     length = None
     if flag("history", history):
@@ -55,10 +58,9 @@ def solve(
     options = (length, flag("verbose", verbose))
     if not isinstance(method, PrimalDual):
         return _compiled(problem, algorithm, settings, point, *options)
-    if not linalg.is_eager((problem, settings, point)):
+    if not is_eager:
         return _merging(problem, algorithm, settings, point, *options)
 
-    device = linalg.home((problem, point))
     padded = pad.shared(linalg.to_numpy(problem))
     if padded is None:
         return _compiled(problem, algorithm, settings, point, *options)

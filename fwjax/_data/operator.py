@@ -165,7 +165,9 @@ class IndexedStack:
         return result + self.filled.adjoint(take(y, self.rows)) if len(self.rows) else result
 
     def dense(self) -> jax.Array:
-        return jax.vmap(self.adjoint)(jnp.eye(len(self.values), dtype=self.values.real.dtype))
+        m, (_, count, n, _) = len(self.values), self.filled.A.shape
+        A = jax.vmap(scatter, (0, 0, None))(self.values, self.place, count * n * n).reshape(m, count, n, n)
+        return A.at[self.rows].add(self.filled.A)
 
 
 Stack = DenseStack | SparseStack | IndexedStack

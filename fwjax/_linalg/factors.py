@@ -6,6 +6,9 @@ and beyond it the transpose of L, which is L in LAPACK's order. Use it only thro
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,9 +129,8 @@ def inverse_factor(X: Any) -> Any:
     """L^-1, where X = L L^H; it holds NaN where X is not positive definite."""
     if isinstance(X, np.ndarray):
         I = np.eye(X.shape[-1], dtype=X.dtype)
-        return np.stack(
-            [scipy.linalg.solve_triangular(L, I, lower=True, check_finite=False) for L in cholesky(X)]
-        )
+        solve = functools.partial(scipy.linalg.solve_triangular, lower=True, check_finite=False)
+        return np.stack([solve(L, I) for L in cholesky(X)])
     return factor(X) if is_inverted(X) else _invert(factor(X))
 
 

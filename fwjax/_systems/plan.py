@@ -64,12 +64,13 @@ def plan(pattern: Pattern) -> tuple[Part, ...]:
 
 def gathers(pattern: Pattern) -> float:
     """The gathered multiply-adds that its `plan` takes."""
-    return sum(
-        _cost(*bucket.rows.shape, bucket.entry.shape[2], columns, part.i.shape[1], pattern.shape[2])
-        for part in plan(pattern)
-        for columns in [sum(bucket.rows.shape[1] for bucket in part.buckets)]
-        for bucket in part.buckets
-    )
+    total = 0.0
+    for part in plan(pattern):
+        terms = sum(bucket.rows.shape[1] for bucket in part.buckets)
+        for bucket in part.buckets:
+            (b, q, r), w = bucket.rows.shape, bucket.entry.shape[2]
+            total += _cost(b, q, r, w, terms, part.i.shape[1], pattern.shape[2])
+    return total
 
 
 def _cost(b: int, q: int, r: int, w: int, terms: int, positions: int, n: int) -> float:
@@ -120,7 +121,8 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
         return np.bincount(terms[members] // m).max(), rank[members].max(), width[members].max()
 
     def cost(members: np.ndarray) -> float:
-        return _cost(b, *extent(members), most, P, n)
+        q, r, w = extent(members)
+        return _cost(b, q, r, w, most, P, n)
 
     classes = _classes(rank, 2)
     while len(classes) > 1:

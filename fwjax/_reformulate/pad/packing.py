@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fwjax._cones.second_order import SecondOrder
 from fwjax._data.layout import Group
 
 
@@ -52,6 +53,23 @@ def pack(groups: Sequence[Group], sources: Sequence[int], size: int) -> Packing:
         filled += n * np.bincount(member, minlength=len(filled))
         places.append(Place(source, member, first[:, None] + np.arange(n)))
     return Packing(Group(len(filled), size, any(groups[g].is_complex for g in sources)), tuple(places))
+
+
+def pack_cones(groups: Sequence[Group], sources: Sequence[int], size: int) -> Packing:
+    """The stacks `sources` of second-order cones as one, with zeros to bring each to the length `size`."""
+    places, start = [], 0
+    for source in sources:
+        count, length = units(groups[source])
+        member = start + size * np.arange(count)[:, None] + np.arange(length)
+        places.append(Place(source, member.ravel(), np.zeros((member.size, 1), int)))
+        start += size * count
+    return Packing(Group(start, 1, False, SecondOrder(size)), tuple(places))
+
+
+def units(group: Group) -> tuple[int, int]:
+    """The number of a stack's blocks and their order, or of its cones and their length."""
+    cone: Any = group.cone
+    return (group.count // cone.width, cone.width) if cone else (group.count, group.size)
 
 
 def kept(groups: Sequence[Group], source: int) -> Packing:

@@ -3,44 +3,53 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
+from fwjax._cones.second_order import SecondOrder
 from fwjax._data.layout import Group
 from fwjax._data.problem import Data
 from fwjax._data.sparse import Sparse
-from fwjax._reformulate.pad.packing import Packing, kept, pack
+from fwjax._reformulate.pad.packing import Packing, kept, pack, pack_cones, units
 from fwjax._reformulate.pad.work import NEGLIGIBLE, STACK_COMPILATION, block_work
 
 _SMALL_ORDER = 16  # blocks whose orders sum to no more than this become one
+_SHORT_VECTOR = 128  # so many more entries cost next to nothing, however many constraints there are
 _FEW_SIZES = 3  # so many are not merged: a traced program runs often, and merging adds work
 
 
 def merged(data: Data) -> list[Packing]:
     """Few stacks, with no more padding than that takes. Sparse ones stay apart from dense ones."""
-    groups, kinds, packings = data.layout.groups, defaultdict(list), []
-    for g, (group, A) in enumerate(zip(groups, data.A, strict=True)):
-        kinds[group.is_complex, isinstance(A, Sparse), group.cone].append(g)
-    for (_, is_sparse, cone), sources in kinds.items():
-        if cone is None and len(sources) > _FEW_SIZES:
-            packings += _few_stacks(groups, sources, 0 if is_sparse else len(data.b), lambda n: n)
-        else:
+    groups, packings = data.layout.groups, []
+    for sources in _kinds(groups, [isinstance(A, Sparse) for A in data.A]):
+        if len(sources) <= _FEW_SIZES:
             packings += [kept(groups, source) for source in sources]
+            continue
+        dense_rows = 0 if isinstance(data.A[sources[0]], Sparse) else len(data.b)
+        for run in _runs(groups, sources, dense_rows, lambda n: n):
+            largest = groups[run[0]]
+            packings.append((pack_cones if largest.cone else pack)(groups, run, units(largest)[1]))
     return packings
 
 
 def shared(groups: Sequence[Group], m: int) -> list[Packing]:
     """The stacks of the size class, for m constraints."""
     psd = [g for g, group in enumerate(groups) if group.cone is None]
-    if sum(groups[g].count * groups[g].size for g in psd) <= _SMALL_ORDER:
-        packings = [pack(groups, psd, _SMALL_ORDER)] if psd else []
-    else:
-        packings = [
-            packing.resized(_count_class(packing.group, m))
-            for is_complex in (False, True)
-            if (sources := [g for g in psd if groups[g].is_complex == is_complex])
-            for packing in _few_stacks(groups, sources, m, _order_class)
-        ]
-    return packings + [kept(groups, g) for g, group in enumerate(groups) if group.cone is not None]
+    is_small = sum(groups[g].count * groups[g].size for g in psd) <= _SMALL_ORDER
+    packings = [pack(groups, psd, _SMALL_ORDER)] if psd and is_small else []
+    for sources in _kinds(groups, [None] * len(groups)):
+        cone = groups[sources[0]].cone
+        if isinstance(cone, SecondOrder):
+            for run in _runs(groups, sources, m, lambda n: n):
+                spare = _SHORT_VECTOR / sum(units(groups[g])[0] for g in run)
+                packings.append(pack_cones(groups, run, _rounded(units(groups[run[0]])[1], spare)))
+        elif cone:
+            packings += [kept(groups, source) for source in sources]
+        elif not is_small:
+            for run in _runs(groups, sources, m, _order_class):
+                packing = pack(groups, run, n := _order_class(groups[run[0]].size))
+                spare = min(NEGLIGIBLE / block_work(n, m), _SHORT_VECTOR / n)
+                packings.append(packing.resized(_rounded(packing.group.count, spare)))
+    return sorted(packings, key=lambda packing: (packing.group[:3], repr(packing.group.cone)))
 
 
 def row_class(m: int) -> int:
@@ -52,35 +61,46 @@ def _order_class(n: int) -> int:
     return n if n <= 2 else 4 if n <= 4 else _multiple(n, 8)
 
 
-def _count_class(group: Group, dense_rows: int) -> int:
-    """A multiple of the largest power of two that adds negligible work, or at most an eighth."""
-    spare = max(NEGLIGIBLE / block_work(group.size, dense_rows), group.count / 8, 1)
-    return _multiple(group.count, 1 << int(spare).bit_length() - 1)
+def _rounded(size: int, spare: float) -> int:
+    """Up to a multiple of the largest power of two that is at most `spare`, or an eighth of `size`."""
+    return _multiple(size, 1 << int(max(spare, size / 8, 1)).bit_length() - 1)
 
 
 def _multiple(size: int, step: int) -> int:
     return -(-size // step) * step
 
 
-def _few_stacks(
+def _kinds(groups: Sequence[Group], marks: Sequence[Hashable]) -> list[list[int]]:
+    """The stacks that could become one, and have equal `marks`. Other cones than second-order stay alone."""
+    kinds = defaultdict(list)
+    for g, (group, mark) in enumerate(zip(groups, marks, strict=True)):
+        is_alone = not isinstance(group.cone, SecondOrder | None)
+        kinds[g if is_alone else (group.is_complex, type(group.cone), mark)].append(g)
+    return list(kinds.values())
+
+
+def _runs(
     groups: Sequence[Group], sources: Sequence[int], dense_rows: int, order: Callable[[int], int]
-) -> list[Packing]:
-    """Cut the stacks, by falling size, into runs that each become one stack, of the `order` of its largest.
+) -> list[list[int]]:
+    """Cut the stacks, by falling size, into runs that each become one stack, of the `order` of its first.
 
     A cut must save as much work as the problem has, or as pays for compiling the further stack.
     """
-    sources = sorted(sources, key=lambda g: -groups[g].size)
-    exact = sum(groups[g].count * block_work(groups[g].size, dense_rows) for g in sources)
-    price = min(exact + NEGLIGIBLE, STACK_COMPILATION)
+    sources = sorted(sources, key=lambda g: -units(groups[g])[1])
 
+    def work(cones: int, rows: int, n: int) -> float:
+        if groups[sources[0]].cone:
+            return cones * n * block_work(1, dense_rows)
+        return -(-rows // n) * block_work(n, dense_rows)
+
+    shapes = [units(groups[g]) for g in sources]
+    price = min(sum(work(count, count * n, n) for count, n in shapes) + NEGLIGIBLE, STACK_COMPILATION)
     # The least cost of the stacks from each one on, and where its runs end.
     best: dict[int, tuple[float, tuple[int, ...]]] = {len(sources): (0, ())}
     for first in reversed(range(len(sources))):
-        n, rows, options = order(groups[sources[first]].size), 0, []
-        for end, g in enumerate(sources[first:], first + 1):
-            rows += groups[g].count * groups[g].size
-            cost, ends = best[end]
-            options.append((cost + price + -(-rows // n) * block_work(n, dense_rows), (end, *ends)))
+        cones, rows, options = 0, 0, []
+        for end, (count, n) in enumerate(shapes[first:], first + 1):
+            cones, rows, (cost, ends) = cones + count, rows + count * n, best[end]
+            options.append((cost + price + work(cones, rows, order(shapes[first][1])), (end, *ends)))
         best[first] = min(options)
-    runs = [sources[first:end] for first, end in zip((0, *best[0][1]), best[0][1], strict=False)]
-    return [pack(groups, run, order(groups[run[0]].size)) for run in runs]
+    return [sources[first:end] for first, end in zip((0, *best[0][1]), best[0][1], strict=False)]

@@ -39,14 +39,14 @@ def packed(packing: Packing, stacks: Sequence[Any]) -> Any:
         return result
 
     # One gather, which compiles to one kernel however many stacks there are.
-    block, first, column = np.full((3, count, n), -1, np.int32)
+    tables = block, first, column = np.full((3, count, n), -1, np.int32)
     start = 0
     for place in packing.places:
         size, at = place.rows.shape[1], (place.member[:, None], place.rows)
         first[at] = start + size * np.arange(place.rows.size).reshape(-1, size)
         block[at], column[at] = first[at][:, :1], np.arange(size)
         start += place.rows.size * size
-    block, first, column = map(constant, (block, first, column))
+    block, first, column = constant(tables)
     is_inside = (block[:, :, None] == block[:, None, :]) & (block[:, :, None] >= 0)
     flat = jnp.concatenate([stack.reshape(*lead, np.prod(stack.shape[-3:])) for stack in own], axis=-1)
     index = jnp.where(is_inside, first[:, :, None] + column[:, None, :], 0)
