@@ -32,8 +32,9 @@ def solve(
 
     Args:
         problem: the data.
-        method: `PrimalDual()`, the default, or a `FactorWidth`.
-        tol: the relative residuals and gap to reach: by default 1e-8 in float64 and 1e-4 in float32.
+        method: `PrimalDual()`, the default, a `FactorWidth`, or a `LowRank`.
+        tol: the relative residuals and gap to reach: by default 1e-8 in float64 (1e-6 for `LowRank`)
+            and 1e-4 in float32.
         max_steps: the step limit; the default depends on the method.
         smoothing: a mu > 0, to return the central-path point with X S = mu I instead of the optimum.
         start: the `Solution` of a nearby problem, or for `FactorWidth` a strictly feasible X.
@@ -45,7 +46,9 @@ def solve(
     """
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(f"method must be fwjax.PrimalDual() or fwjax.FactorWidth(...), not {method!r}.")
+        raise TypeError(
+            f"method must be fwjax.PrimalDual(), FactorWidth(...) or LowRank(...), not {method!r}."
+        )
     is_eager = isinstance(method, PrimalDual) and linalg.is_eager((problem, start, tol, max_steps, smoothing))
     if is_eager:
         device, start = linalg.home((problem, start)), linalg.to_numpy(start)

@@ -15,22 +15,19 @@ import jax
 import fwjax
 from fwjax._cli import output, process, report
 from fwjax._linalg import memory
-from fwjax._sdpa.reader import read_source
+from fwjax._sdpa.reader import read_source, solution_bytes
 
 
 def solve(options: Namespace) -> bool:
     if options.output is not None:
         output.check_destination(options.output, options.file)
-    method = None
-    if options.width or options.long_steps or options.group:
-        method = fwjax.FactorWidth(
-            options.width or 2, group=options.group or 1, long_steps=options.long_steps
-        )
+    method = _method(options)
     run = functools.partial(
         fwjax.solve, method=method, tol=options.tol, max_steps=options.max_steps, verbose=options.verbose
     )
     with process.interruptible():
-        problem, merge = read_source(options.file, options.duplicates, _least_to_solve)
+        least = solution_bytes if isinstance(method, fwjax.LowRank) else _least_to_solve
+        problem, merge = read_source(options.file, options.duplicates, least)
         if options.verbose:
             print("The steps minimise -<F0, Y>, so their objective is minus the file's.", file=sys.stderr)
         solution, times = _timed(run, problem, None if options.verbose else "solving")
@@ -62,6 +59,17 @@ def bound(options: Namespace) -> bool:
             del solution  # the other side needs the room
     report.show(fields, options.json)
     return {fields["lower_status"], fields["upper_status"]} <= report.VERDICTS
+
+
+def _method(options: Namespace) -> fwjax.FactorWidth | fwjax.LowRank | None:
+    is_factor_width = options.width or options.long_steps or options.group
+    if options.low_rank or options.rank:
+        if is_factor_width:
+            raise ValueError("--low-rank and --rank do not go with --width, --long-steps or --group.")
+        return fwjax.LowRank(options.rank)
+    if is_factor_width:
+        return fwjax.FactorWidth(options.width or 2, group=options.group or 1, long_steps=options.long_steps)
+    return None
 
 
 def _least_to_solve(m: int, sizes: Sequence[int]) -> int:

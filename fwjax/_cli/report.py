@@ -28,6 +28,7 @@ _ADVICE = {
     "stalled": "Progress ended far from a verdict. The problem may be ill-posed: rescale it, or raise --tol.",
     "invalid_data": "The data overflows double precision: rescale it.",
     "restriction_infeasible": "That side's cone is too small to be feasible: raise --width or --group.",
+    "rank_too_low": "The factor has too few columns to close the gap: raise --rank.",
 }
 
 
