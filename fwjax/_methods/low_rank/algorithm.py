@@ -181,7 +181,9 @@ class BurerMonteiro(Algorithm):
         escape = rank.escape(S, shift, verdict.direction, state.x.V, width)
         can_grow, is_full = schedule.level < len(widths) - 1, verdict.is_refuted & escape.is_full
         is_saddle = verdict.is_refuted & schedule.is_strict & ~is_full
-        schedule = schedule.after(program, settings, measures, verdict.is_proved, is_full, can_grow)
+        schedule = schedule.after(
+            program, settings, measures, verdict.is_proved, is_full, can_grow, state.age > _ROUND_STEPS
+        )
         width = jnp.asarray(widths)[schedule.level]
         V = rank.filled(state.x.V, width)
         V = program.spheres.retract(moved(V, is_saddle, escape.move))

@@ -12,6 +12,7 @@ from fwjax._data.quality import norm
 from fwjax._methods.low_rank.program import FactoredProgram
 
 _SHIFT_SHARE = 0.5  # of the gap and of the dual residual; the rest is for the point's own errors
+_DIVERGED = 0.75  # the share of its digits that b must lose beside X
 
 
 class Measures(NamedTuple):
@@ -44,7 +45,7 @@ class Measures(NamedTuple):
 
     def has_diverged(self, program: FactoredProgram) -> jax.Array:
         """Whether X is so large that b is lost in its rounding, as happens if the problem is unbounded."""
-        return ~(self.trace * jnp.finfo(self.trace.dtype).eps < program.units.b)
+        return ~(self.trace * jnp.finfo(self.trace.dtype).eps ** _DIVERGED < program.units.b)
 
     def allowed_shift(self, program: FactoredProgram, accuracy: jax.Array) -> jax.Array:
         """The largest shift that leaves room for an error of `accuracy`."""
@@ -59,7 +60,7 @@ class Measures(NamedTuple):
 
     def dual_residual(self, program: FactoredProgram, shift: jax.Array | float) -> jax.Array:
         units = program.units
-        free = norm(self.free) * jnp.maximum(units.dual, 1 / units.C)
+        free = norm(self.free * jnp.maximum(units.free, 1 / units.C))
         return jnp.hypot(free, shift * _shift_weight(program))
 
     def error(self, program: FactoredProgram, shift: jax.Array) -> jax.Array:
@@ -74,4 +75,4 @@ class Measures(NamedTuple):
 
 def _shift_weight(program: FactoredProgram) -> jax.Array:
     units = program.units
-    return units.loose * jnp.maximum(units.dual, 1 / units.C)
+    return jnp.maximum(units.shift, units.loose / units.C)

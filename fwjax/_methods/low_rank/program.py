@@ -95,15 +95,17 @@ class Units(NamedTuple):
     Attributes:
         objective: the user's objective over the program's.
         least_size: what is added to the objectives' sizes to divide the gap.
-        primal, dual: the weights that make the residuals' norms the user's relative ones.
-        loose: the norm of the identity on the rows that no sphere holds, where a shift is a dual residual.
+        primal, free: the weights that make the residuals' norms the user's relative ones.
+        shift, loose: the norm of a unit shift on the rows that no sphere holds, where it is a dual residual:
+            as the user's relative one, and in the program.
         b, C: the norms of the program's own b and (C, c), or 1 if they are 0.
     """
 
     objective: jax.Array
     least_size: jax.Array
     primal: jax.Array
-    dual: jax.Array
+    free: jax.Array
+    shift: jax.Array
     loose: jax.Array
     b: jax.Array
     C: jax.Array

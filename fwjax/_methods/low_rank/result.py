@@ -80,20 +80,20 @@ def solution(
     is_valid, point = outcome.status != Status.INVALID_DATA, cast(Point, outcome.point)
     fixed, at = lax.stop_gradient((program, point))
     units, measured = fixed.units, objectives(fixed, at)
-    free = norm(fixed.c - linalg.matvec(fixed.F.T, at.y))
+    free = norm((fixed.c - linalg.matvec(fixed.F.T, at.y)) * units.free)
     errors = (
         relative_gap(fixed, *measured),
         norm(fixed.residual(at.x) * units.primal),
-        jnp.hypot(free, at.shift * units.loose) * units.dual,
+        jnp.hypot(free, at.shift * units.shift),
     )
     gap, primal_residual, dual_residual = (jnp.where(is_valid, error, jnp.inf) for error in errors)
     objective, dual_objective = (
         jnp.where(is_valid, v * units.objective, jnp.nan) for v in values or measured
     )
 
-    user = scaling.to_user(point)
-    y = scaling.to_user(point._replace(y=program.shifted(point.y, point.shift))).y
-    (V, u), y, S = jax.tree.map(lambda a: jnp.where(is_valid, a, 0), (user.x, y, scaling.slack(user)))
+    x, y, _ = scaling.to_user(point._replace(y=program.shifted(point.y, point.shift)))
+    S = scaling.slack(y, jnp.where(program.spheres.is_held, 0, point.shift))
+    (V, u), y, S = jax.tree.map(lambda a: jnp.where(is_valid, a, 0), (x, y, S))
     return Solution(
         X=Deferred(Factors(V), layout),
         S=Deferred(Entries(S), layout),

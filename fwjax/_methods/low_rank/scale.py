@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +12,20 @@ import numpy as np
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._cones.semidefinite import Semidefinite
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator, symmetrised
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.sparse import Pattern, Sparse
-from fwjax._linalg.gather import scatter, take
+from fwjax._data.quality import norm
+from fwjax._data.sparse import Pattern, Sparse, is_sparse
+from fwjax._linalg.basic import total
+from fwjax._linalg.gather import take
 from fwjax._methods.low_rank.program import FactoredProgram, Listed, Matrix, Part, Point, Primal, Term, Units
 from fwjax._methods.low_rank.spheres import Diagonals, Spheres
 from fwjax._methods.low_rank.supports import Full, indices, is_dense, placements
+from fwjax._reformulate.presolve import is_noise
+from fwjax._reformulate.scale import row_norms, variable_factors
+from fwjax._reformulate.sums import mapped, row_sums, weighted
 
 
 class Scaling(NamedTuple):
@@ -44,137 +51,124 @@ class Scaling(NamedTuple):
         inverse = jax.tree.map(jnp.reciprocal, self._replace(C=(), A=()))
         return inverse.to_user(point)
 
-    def slack(self, point: Point) -> tuple[Any, ...]:
-        """The stacks of S, from a point that `to_user` gave: sparse where C and A both are."""
-        diagonals = (point.shift / d**2 for d in self.lengths)
-        return tuple(_slack(*stack, point.y) for stack in zip(self.C, self.A, diagonals, strict=True))
+    def slack(self, y: jax.Array, shifts: jax.Array) -> tuple[Any, ...]:
+        """The user's S, from the user's y and the program's shift of each row: sparse where C and A are."""
+        diagonals = _split(shifts * self.cost / _joined(self.lengths) ** 2, self.lengths)
+        return tuple(_slack(*stack, y) for stack in zip(self.C, self.A, diagonals, strict=True))
 
 
 def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
     problem = jax.tree.map(jnp.asarray, problem)
     is_valid = linalg.all_finite(problem)
     data = stacked(jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem))
-    b, m, groups = data.b, len(data.b), data.layout.groups
-    c, F = data.free or (jnp.zeros(0, b.dtype), jnp.zeros((m, 0), b.dtype))
-    C = tuple(symmetrised(stack if isinstance(stack, Sparse) else stack[None]) for stack in data.C)
-    A = tuple(map(symmetrised, data.A))
-    sizes = [group.count * group.size for group in groups]
+    b, groups = data.b, data.layout.groups
+    c, F = data.free or (jnp.zeros(0, b.dtype), jnp.zeros((len(b), 0), b.dtype))
+    # Here the free variables are one more stack of 1 x 1 blocks, and the cost is one more constraint.
+    costs = (symmetrised(stack if is_sparse(stack) else stack[None]) for stack in data.C)
+    given_C, given_A = (*costs, c[None, :, None, None]), (*map(symmetrised, data.A), F[..., None, None])
+    b_size, C_size = 1 + _largest([b]), 1 + _largest(given_C)
+    is_kept = ~is_noise(*lax.stop_gradient(((*data.A, given_A[-1]), given_A, b)))
+    A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in given_A), jnp.where(is_kept, b, 0)
 
     # The scaling is constant to derivatives, which leaves those of the unscaled solution exact.
-    fixed_C, fixed_A, fixed_b, fixed_c, fixed_F = lax.stop_gradient((C, A, b, c, F))
-    diagonals, is_diagonal = _diagonals(fixed_A, fixed_F)
-    spheres = Spheres.find(diagonals, is_diagonal, fixed_b, sum(sizes))
-    free = _or_one(_norm(fixed_b / _or_one(_largest((*fixed_A, fixed_F), m)))) / sum(sizes) ** 0.5
-    squares = _squared_lengths(diagonals, spheres, fixed_b, free)
-    pieces = jnp.split(jnp.sqrt(squares), np.cumsum(sizes)[:-1])
-    lengths = tuple(d.reshape(group.count, group.size) for d, group in zip(pieces, groups, strict=True))
+    spheres, d = _lengths(*lax.stop_gradient((given_C, A, b)))
+    C, A = (tuple(weighted(stack, d=e) for stack, e in zip(X, d, strict=True)) for X in (given_C, A))
+    C_norm = jnp.asarray(len(spheres.owner) ** 0.5, b.dtype)
+    row, cost = row_norms(lax.stop_gradient(A)), row_norms(lax.stop_gradient(C)) / C_norm
+    *C, c = (weighted(stack, 1 / cost) for stack in C)
+    *A, F = (weighted(stack, 1 / row) for stack in A)
 
-    scaled_A, scaled_C = (tuple(map(_congruent, stacks, lengths)) for stacks in (A, C))
-    row = _or_one(_row_norms(lax.stop_gradient((*scaled_A, F * free)), m))
-    C_norm = jnp.asarray(sum(sizes) ** 0.5, b.dtype)
-    cost = _or_one(_row_norms(lax.stop_gradient((*scaled_C, c[None] * free)), 1)) / C_norm
-
-    b_norm, C_size = _or_one(_norm(fixed_b / row)), 1 + _largest((*fixed_C, fixed_c[None]), 1)[0]
+    b_norm, free, unit = _norm(lax.stop_gradient(b / row)), d[-1][:, 0] ** 2, cost[0]
+    loose = jnp.where(spheres.is_held, 0, _joined(d[:-1]) ** -2 * (unit / C_size))
     units = Units(
-        objective=cost[0],
-        least_size=jnp.minimum(1 / cost[0], b_norm * C_norm),
-        primal=row / (1 + jnp.abs(fixed_b).max(initial=0)),
-        dual=cost[0] / free / C_size,
+        objective=unit,
+        least_size=jnp.minimum(1 / unit, b_norm * C_norm),
+        primal=row / b_size,
+        free=unit / C_size / free,
+        shift=norm(loose),
         loose=jnp.sqrt(jnp.sum(~spheres.is_held, dtype=b.dtype)),
         b=b_norm,
         C=C_norm,
     )
     program = FactoredProgram(
-        C=Matrix(tuple(_parts(_divided(stack, cost)) for stack in scaled_C)),
-        A=tuple(
-            _terms(given, _divided(stack, row), m) for given, stack in zip(data.A, scaled_A, strict=True)
-        ),
+        C=Matrix(tuple(map(_parts, C))),
+        A=tuple(map(_terms, data.A, A)),
         b=b / row,
-        c=c * (free / cost),
-        F=_divided(F * free, row),
+        c=c[0, :, 0, 0],
+        F=F[..., 0, 0],
         spheres=spheres,
         units=units,
         is_valid=is_valid,
         groups=groups,
     )
-    return program, Scaling(lengths, free, row, cost[0], C, A)
+    return program, Scaling(d[:-1], free, row, unit, given_C[:-1], given_A[:-1])
 
 
-def _diagonals(A: tuple[Any, ...], F: jax.Array) -> tuple[Diagonals, jax.Array]:
-    """The constraints' diagonal entries, and which constraints have no others."""
-    values, rows, places, start = [], [], [], 0
-    others: list[Any] = [F]
-    for stack in A:
-        m, count, n, _ = stack.shape
-        if isinstance(stack, Sparse):
-            pattern = stack.pattern
-            on = np.flatnonzero(pattern.i == pattern.j)
-            row, place = pattern.row[on], (pattern.block * n + pattern.i)[on]
-            values.append(take(stack.values, indices(on)).real)
-            others.append(stack.with_values(jnp.where(pattern.i == pattern.j, 0, stack.values)))
-        else:
-            row, place = np.indices((m, count * n)).reshape(2, -1)
-            values.append(linalg.diagonal(stack).ravel())
-            others.append(jnp.where(jnp.eye(n, dtype=bool), 0, stack))
-        rows.append(row)
-        places.append(start + place)
-        start += count * n
-    diagonals = Diagonals(jnp.concatenate(values), np.concatenate(rows), np.concatenate(places))
-    return diagonals, _largest(tuple(others), len(F)) == 0
+def _lengths(C: Sequence[Any], A: Sequence[Any], b: jax.Array) -> tuple[Spheres, Stacks]:
+    """The spheres, and the length to expect of each row of V and of the root of each free variable.
+
+    A row on a sphere bears an equal share of it. The others are equilibrated, and sized to suit b.
+    """
+    diagonals, others = Diagonals.of(A[:-1]), [*map(_off_diagonal, A[:-1]), A[-1]]
+    sizes = [math.prod(stack.shape[1:3]) for stack in A]
+    is_diagonal = total(row_sums(mapped(jnp.abs, stack)) for stack in others) == 0
+    spheres = Spheres.find(diagonals, is_diagonal, b, sum(sizes[:-1]))
+
+    if _fixes_the_diagonal(A):  # this saves compiling what no row would use
+        d = tuple(jnp.ones(stack.shape[1:3], b.dtype) for stack in A)
+    else:
+        d = variable_factors([Semidefinite()] * (len(A) - 1), [X if is_sparse(X) else X[0] for X in C], A, b)
+    rows = row_norms([weighted(stack, d=e) for stack, e in zip(A, d, strict=True)])
+    lengths = _joined(d) * jnp.sqrt(_norm(b / rows) / len(spheres.owner) ** 0.5)
+    held, free = jnp.split(lengths, [len(spheres.owner)])
+    held = jnp.where(spheres.is_held, jnp.sqrt(spheres.shares(diagonals, b)), held)
+    return spheres, _split(jnp.concatenate([held, free]), d)
 
 
-def _squared_lengths(diagonals: Diagonals, spheres: Spheres, b: jax.Array, default: jax.Array) -> jax.Array:
-    """For each row of V, the squared length at which it bears an equal share of its sphere."""
-    row, index = indices(diagonals.row), indices(diagonals.index)
-    shares = jnp.where(spheres.owner[index] == row, diagonals.values * (spheres.radii**2 / b)[row], 0)
-    return jnp.where(spheres.is_held, 1 / scatter(shares, index, len(spheres.owner)), default)
+def _fixes_the_diagonal(A: Sequence[Any]) -> bool:
+    """Whether the pattern is that of one constraint for each diagonal entry, with no free variables."""
+    return (
+        not A[-1].shape[1]
+        and all(
+            is_sparse(stack)
+            and np.array_equal(stack.pattern.i, stack.pattern.j)
+            and len(np.unique(stack.pattern.index[1:], axis=1).T) == math.prod(stack.shape[1:3])
+            for stack in A[:-1]
+        )
+        and np.array_equal(
+            np.sort(np.concatenate([stack.pattern.row for stack in A[:-1]])), np.arange(len(A[-1]))
+        )
+    )
 
 
-def _congruent(stack: Any, d: jax.Array) -> Any:
-    """D A_i D for the diagonal matrices D with the entries d, (count, n)."""
-    if not isinstance(stack, Sparse):
-        return stack * d[:, :, None] * d[:, None, :]
-    _, block, i, j = stack.indices()
-    return stack.with_values(stack.values * d[block, i] * d[block, j])
+def _off_diagonal(stack: Any) -> Any:
+    is_diagonal = (
+        stack.pattern.i == stack.pattern.j if is_sparse(stack) else np.eye(stack.shape[-1], dtype=bool)
+    )
+    return mapped(lambda values: jnp.where(is_diagonal, 0, values), stack)
 
 
-def _divided(stack: Any, row: jax.Array) -> Any:
-    if isinstance(stack, Sparse):
-        return stack.with_values(stack.values / row[indices(stack.pattern.row)])
-    return stack / row.reshape(-1, *[1] * (stack.ndim - 1))
+def _joined(stacks: Stacks) -> jax.Array:
+    return jnp.concatenate([stack.ravel() for stack in stacks])
 
 
-def _largest(arrays: tuple[Any, ...], m: int) -> jax.Array:
-    """The largest entry of each of the m rows, across dense and sparse arrays."""
-
-    def largest(A: Any) -> jax.Array:
-        if not isinstance(A, Sparse):
-            return jnp.abs(A).max(tuple(range(1, A.ndim)), initial=0)
-        return jnp.zeros(m, A.values.real.dtype).at[indices(A.pattern.row)].max(jnp.abs(A.values))
-
-    return jnp.stack(list(map(largest, arrays))).max(0)
+def _split(values: jax.Array, like: Stacks) -> Stacks:
+    pieces = jnp.split(values, np.cumsum([stack.size for stack in like])[:-1])
+    return tuple(piece.reshape(stack.shape) for piece, stack in zip(pieces, like, strict=True))
 
 
-def _row_norms(arrays: tuple[Any, ...], m: int) -> jax.Array:
-    def squares(A: Any) -> jax.Array:
-        if isinstance(A, Sparse):
-            return scatter(jnp.abs(A.values) ** 2, indices(A.pattern.row), m)
-        return (jnp.abs(A) ** 2).sum(tuple(range(1, A.ndim)))
-
-    unit = _or_one(_largest(arrays, m))  # keeps the squares from overflowing
-    return unit * jnp.sqrt(sum(squares(_divided(A, unit)) for A in arrays))
+def _largest(arrays: Sequence[Any]) -> jax.Array:
+    return jnp.stack([jnp.abs(a).max(initial=0) for a in jax.tree.leaves(lax.stop_gradient(arrays))]).max()
 
 
 def _norm(vector: jax.Array) -> jax.Array:
-    return _row_norms((vector[None],), 1)[0]
+    """The norm, or 1 if that is 0."""
+    return row_norms([vector[None, :, None, None]])[0]
 
 
-def _or_one(size: jax.Array) -> jax.Array:
-    return jnp.where(size > 0, size, 1)
-
-
-def _terms(given: Any, stack: Any, m: int) -> tuple[Term, ...]:
-    if not isinstance(stack, Sparse) or is_dense(stack.pattern):
+def _terms(given: Any, stack: Any) -> tuple[Term, ...]:
+    m = stack.shape[0]
+    if not is_sparse(stack) or is_dense(stack.pattern):
         return (Term(Full(), Operator.of((given,), (stack,), m).stacks[0]),)
     terms = []
     for support, shape, at, place in placements(stack.pattern):
@@ -184,9 +178,9 @@ def _terms(given: Any, stack: Any, m: int) -> tuple[Term, ...]:
 
 
 def _parts(C: Any) -> tuple[Part, ...]:
-    if not isinstance(C, Sparse) or is_dense(C.pattern):
-        return (Part(Full(), (C.dense() if isinstance(C, Sparse) else C)[0]),)
-    return tuple(Part(support, A.adjoint(jnp.ones(1, C.values.real.dtype))) for support, A in _terms(C, C, 1))
+    if not is_sparse(C) or is_dense(C.pattern):
+        return (Part(Full(), (C.dense() if is_sparse(C) else C)[0]),)
+    return tuple(Part(support, A.adjoint(jnp.ones(1, C.values.real.dtype))) for support, A in _terms(C, C))
 
 
 def _slack(C: Any, A: Any, diagonal: jax.Array, y: jax.Array) -> Any:
@@ -196,7 +190,7 @@ def _slack(C: Any, A: Any, diagonal: jax.Array, y: jax.Array) -> Any:
     values, dense = [diagonal.ravel()], []
     index: list[np.ndarray] = [np.stack([block, i, i])]
     for stack, weights in ((C, jnp.ones(1, y.dtype)), (A, -y)):
-        if isinstance(stack, Sparse):
+        if is_sparse(stack):
             values.append(stack.values * weights[indices(stack.pattern.row)])
             index.append(stack.pattern.index[1:])
         else:

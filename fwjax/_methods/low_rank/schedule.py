@@ -90,7 +90,9 @@ class Schedule(NamedTuple):
         slope = self.strictness * shift * jnp.sqrt(measures.reach(program))
         if len(program.c):  # c - F'y is reduced along with S V, and is a dual residual itself
             units = program.units
-            slope = jnp.minimum(slope, self.strictness * self.accuracy * jnp.minimum(1 / units.dual, units.C))
+            slope = jnp.minimum(
+                slope, self.strictness * self.accuracy * jnp.minimum(1 / units.free.max(), units.C)
+            )
         return slope
 
     def after(
@@ -101,6 +103,7 @@ class Schedule(NamedTuple):
         is_proved: jax.Array,
         is_full: jax.Array,
         can_grow: jax.Array,
+        is_cut_short: jax.Array,
     ) -> Schedule:
         """The next round's schedule."""
         infeasibility, aim = measures.infeasibility(program), goal(settings)
@@ -128,7 +131,7 @@ class Schedule(NamedTuple):
             least_infeasibility=jnp.where(has_improved, infeasibility, self.least_infeasibility),
             failures=jnp.where(advances | grows, 0, self.failures + fails),
             idle_rounds=jnp.where(
-                has_improved | grows | is_tighter, 0, self.idle_rounds + (is_proved | fails)
+                has_improved | grows | is_tighter, 0, self.idle_rounds + (is_proved | fails | is_cut_short)
             ),
             is_full=is_full,
         )

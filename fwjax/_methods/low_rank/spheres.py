@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
+from fwjax._data.sparse import is_sparse
 from fwjax._linalg.gather import scatter, take
 from fwjax._methods.low_rank.supports import Diagonal, indices
 
@@ -24,6 +26,24 @@ class Diagonals(NamedTuple):
     values: jax.Array
     row: np.ndarray
     index: np.ndarray  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, A: Sequence[Any]) -> Diagonals:
+        """From the Hermitian stacks of A, dense or sparse."""
+        values, rows, places, start = [], [], [], 0
+        for stack in A:
+            m, count, n, _ = stack.shape
+            if is_sparse(stack):
+                on = np.flatnonzero(stack.pattern.i == stack.pattern.j)
+                row, block, i, _ = stack.pattern.index[:, on]
+                values.append(take(stack.values, indices(on)).real)
+            else:
+                row, block, i = np.indices((m, count, n)).reshape(3, -1)
+                values.append(linalg.diagonal(stack).ravel())
+            rows.append(row)
+            places.append(start + block * n + i)
+            start += count * n
+        return cls(jnp.concatenate(values), np.concatenate(rows), np.concatenate(places))
 
 
 @jax.tree_util.register_dataclass
@@ -71,13 +91,20 @@ class Spheres:
         """For each row of V, whether it lies on a sphere."""
         return self.owner < len(self.radii)
 
+    def shares(self, diagonals: Diagonals, b: jax.Array) -> jax.Array:
+        """For each row of V that is held, the X_jj at which it bears an equal share of its constraint."""
+        row, index = indices(diagonals.row), indices(diagonals.index)
+        weights = jnp.where(self.owner[index] == row, diagonals.values * (self.radii**2 / b)[row], 0)
+        return 1 / scatter(weights, index, len(self.owner))
+
     def multipliers(self, V: Stacks, G: Stacks) -> jax.Array:
         """The y, zero off the spheres, that makes G - A*(y) V tangent to them."""
         return self._sums(_products(V, G)) / jnp.where(self.radii == 0, 1, self.radii)
 
     def normal(self, V: Stacks, U: Stacks) -> Stacks:
         """The (count, n, 1) factors that, times V, give the part of U that is normal to the spheres."""
-        return by_stack(self._means(_products(V, U)), V)
+        means = jnp.split(self._means(_products(V, U)), np.cumsum([v.shape[0] * v.shape[1] for v in V])[:-1])
+        return tuple(mean.reshape(*v.shape[:2], 1) for mean, v in zip(means, V, strict=True))
 
     def project(self, V: Stacks, U: Stacks) -> Stacks:
         """The part of U that is tangent to the spheres at V."""
@@ -98,9 +125,3 @@ class Spheres:
 
 def _products(V: Stacks, U: Stacks) -> jax.Array:
     return jnp.concatenate([Diagonal().gram(u, v).ravel() for u, v in zip(U, V, strict=True)])
-
-
-def by_stack(values: jax.Array, like: Sequence[Any]) -> Stacks:
-    """One value for each row of the stacks `like`, as (count, n, 1) arrays."""
-    pieces = jnp.split(values, np.cumsum([V.shape[0] * V.shape[1] for V in like])[:-1])
-    return tuple(piece.reshape(*V.shape[:2], 1) for piece, V in zip(pieces, like, strict=True))
