@@ -15,6 +15,7 @@ from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
 from fwjax._reformulate import pad
+from fwjax._reformulate.cliques import decomposed
 
 
 def solve(
@@ -49,6 +50,9 @@ def solve(
         raise TypeError(
             f"method must be fwjax.PrimalDual(), FactorWidth(...) or LowRank(...), not {method!r}."
         )
+    if isinstance(method, PrimalDual) and smoothing is None and (cliques := decomposed(problem, start)):
+        given: Any = {"tol": tol, "max_steps": max_steps, "history": history, "verbose": verbose}
+        return cliques.back(solve(cliques.problem, method, start=cliques.start, **given), tol)
     is_eager = isinstance(method, PrimalDual) and linalg.is_eager((problem, start, tol, max_steps, smoothing))
     if is_eager:
         device, start = linalg.home((problem, start)), linalg.to_numpy(start)

@@ -43,6 +43,12 @@ def parser() -> argparse.ArgumentParser:
     add = bound.add_argument
     add("--width", type=_integer(1), default=2, metavar="K", help="the factor width (default: 2)")
     add("--group", type=_integer(1), default=1, metavar="G", help="make blocks of K groups of G indices")
+    add(
+        "--blocks",
+        choices=["all", "graph"],
+        default="all",
+        help="every subset of K indices (the default), or blocks of at most K from the sparsity graph",
+    )
     add("--rounds", type=_integer(0), default=0, metavar="R", help="tighten the bounds by R rescalings")
 
     for add in (solve.add_argument, bound.add_argument):

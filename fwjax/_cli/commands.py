@@ -7,15 +7,14 @@ import functools
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 import fwjax
 from fwjax._cli import output, process, report
-from fwjax._linalg import memory
-from fwjax._sdpa.reader import read_source, solution_bytes
+from fwjax._sdpa.reader import read_source
 
 
 def solve(options: Namespace) -> bool:
@@ -26,8 +25,7 @@ def solve(options: Namespace) -> bool:
         fwjax.solve, method=method, tol=options.tol, max_steps=options.max_steps, verbose=options.verbose
     )
     with process.interruptible():
-        least = solution_bytes if isinstance(method, fwjax.LowRank) else _least_to_solve
-        problem, merge = read_source(options.file, options.duplicates, least)
+        problem, merge = read_source(options.file, options.duplicates)
         if options.verbose:
             print("The steps minimise -<F0, Y>, so their objective is minus the file's.", file=sys.stderr)
         solution, times = _timed(run, problem, None if options.verbose else "solving")
@@ -40,9 +38,12 @@ def solve(options: Namespace) -> bool:
 
 
 def bound(options: Namespace) -> bool:
+    if options.blocks == "graph" and (options.group > 1 or options.rounds):
+        raise ValueError("--blocks graph does not go with --group or --rounds: raise --width instead.")
     run = functools.partial(
         fwjax.bound,
         k=options.width,
+        blocks=options.blocks,
         group=options.group,
         rounds=options.rounds,
         tol=options.tol,
@@ -70,11 +71,6 @@ def _method(options: Namespace) -> fwjax.FactorWidth | fwjax.LowRank | None:
     if is_factor_width:
         return fwjax.FactorWidth(options.width or 2, group=options.group or 1, long_steps=options.long_steps)
     return None
-
-
-def _least_to_solve(m: int, sizes: Sequence[int]) -> int:
-    """What a header tells. With several blocks the Schur matrix may be sparse, as `solve` finds out."""
-    return memory.solver_bytes(m if len(sizes) == 1 and sizes[0] > 0 else 0, sizes)
 
 
 def _timed(

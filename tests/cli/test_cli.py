@@ -156,6 +156,13 @@ def test_bounds_enclose_the_optimum_in_the_files_convention(run):
     assert (report["lower"], report["upper"]) == pytest.approx((2, 3), abs=1e-6)
 
 
+def test_blocks_from_the_graph_that_hold_its_cliques_give_the_optimum(run):
+    # Max-cut on a path, which is bipartite: the largest <-W, Y> with a unit diagonal is twice its 5 edges.
+    entries = "".join(f"{k} 1 {k} {k} 1\n" + f"0 1 {k} {k + 1} -1\n" * (k < 6) for k in range(1, 7))
+    code, out, _ = run("bound in --blocks graph --width 3 --json", f"6\n1\n6\n{'1 ' * 6}\n{entries}")
+    assert code == 0 and strict_json(out)["upper"] == pytest.approx(10, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("command", "text", "cause"),
     [
@@ -164,7 +171,7 @@ def test_bounds_enclose_the_optimum_in_the_files_convention(run):
         ("solve in --json", "", "in, line 1: the file is empty"),
         ("solve in", program() + "1 1 1 1 1\n", "in, line 16: the entry '1 1 1 1 1' is given twice"),
         ("solve in --duplicates sum", program() + "1 1 1 1 1e308\n" * 2, "add up to infinity"),
-        ("solve in", "1\n1\n9000000\n1\n", "needs about 13 PB"),
+        ("solve in", "1\n1\n9000000\n1\n", "needs about 1.73 TB"),
         ("solve in --width 50", "1\n1\n100\n1\n1 1 1 1 1\n", "memory"),
         ("solve in --output ./in", None, "is the input file"),
         ("solve in --output nowhere/out", None, "nowhere/out: No such file"),
@@ -172,6 +179,7 @@ def test_bounds_enclose_the_optimum_in_the_files_convention(run):
         ("solve in --width 1", None, "--width: must be an integer"),
         ("solve in --tol nan", None, "--tol: must be a number"),
         ("bound in --rounds x", None, "--rounds: must be an integer"),
+        ("bound in --blocks graph --rounds 1", None, "--blocks graph does not go with"),
         ("", None, "required: command"),
     ],
     ids=lambda value: value if value and "\n" not in value else "",

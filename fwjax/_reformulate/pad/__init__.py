@@ -29,7 +29,7 @@ def merged(problem: Problem) -> Reformulation | None:
     """The problem with few block sizes, or None if it has few already. Its data may be traced."""
     data = stacked(problem)
     packings = shapes.merged(data)
-    if len(packings) == len(data.A) or data.used:
+    if len(packings) == len(data.A) or data.used:  # what is padded already has chosen its few sizes
         return None
     A = [
         (packed_sparse if isinstance(data.A[packing.places[0].source], Sparse) else packed)(packing, data.A)
@@ -48,7 +48,7 @@ def shared(problem: Problem) -> Reformulation | None:
     """
     data = stacked(problem)
     m, p = shapes.row_class(max(len(data.b), 1)), shapes.row_class(_free_count(data))
-    if data.used or _work(data) > work.LARGE or sparse_plan(problem):
+    if _work(data) > work.LARGE or sparse_plan(problem):
         return merged(problem)
     packings = shapes.shared(data.layout.groups, m)
     A = [shared_constraints(packing, data.A, m) for packing in packings]
@@ -104,7 +104,9 @@ def _padded(problem: Problem, packings: Sequence[Packing], A: Sequence[Any], m: 
         y, free = solution.y[: len(data.b)], solution.free[: _free_count(data)]
         return solution.replace(X=X, S=S, y=y, free=free)
 
-    masks = [None if packing.group.cone else packing.used().astype(data.b.dtype) for packing in packings]
+    masks = [
+        None if packing.group.cone else packing.used(data.used).astype(data.b.dtype) for packing in packings
+    ]
     padded = from_stacks(
         Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(groups))), True),
         into(dense_cost(problem)),

@@ -33,11 +33,12 @@ class Packing(NamedTuple):
     def resized(self, count: int) -> Packing:
         return self._replace(group=self.group._replace(count=count))
 
-    def used(self) -> np.ndarray:
-        """(count, n): which indices are not padding."""
+    def used(self, given: Sequence[Any] | None = None) -> np.ndarray:
+        """(count, n): which indices are not padding, from the old stacks' `Data.used`."""
         used = np.zeros(self.group[:2], bool)
         for place in self.places:
-            used[place.member[:, None], place.rows] = True
+            old = given and given[place.source]
+            used[place.member[:, None], place.rows] = True if old is None else old
         return used
 
 
