@@ -30,7 +30,10 @@ def is_eager(tree: Any) -> bool:
 
 def is_on_host(array: jax.Array) -> bool:
     """Whether the call is eager, and NumPy can read `array` without a copy."""
-    return is_eager(array) and all(device.platform == "cpu" for device in array.sharding.device_set)
+    if not is_eager(array):
+        return False
+    device: Any = next(iter(array.devices()))
+    return device.platform == "cpu"
 
 
 def home(tree: Any) -> Any:

@@ -67,7 +67,7 @@ def jit(
         types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         is_part = is_staged()
         is_outermost = not is_part and not is_traced(leaves)
-        key = (call, is_outermost, fixed, structure, types)
+        key: Any = (call, is_outermost, fixed, structure, types)
         return (_staged if is_part else _compiled).get(key, lambda: make(is_outermost))(*args, **kwargs)
 
     return standard_promotion(call)
