@@ -16,8 +16,9 @@ from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program
 from fwjax._data.quality import Quality, default_tolerance, linear_gains, norm
 
-_EXACT = 32  # the error, in roundings, beyond which further steps cannot improve a certificate
-_ACCEPTED = 0.6  # the power of the rounding unit that is accepted once they no longer do
+# A certificate's error, as a power of the rounding unit: in float64, 5e-14 and 4e-10.
+_EXACT = 0.85  # further steps could hardly improve it
+_ACCEPTED = 0.6  # for a ray on the cone's boundary, whose Schur complement is singular to rounding by then
 _CANCELLATION = 3  # the error of the ray's objective that is accepted, in default tolerances
 
 
@@ -45,7 +46,7 @@ class Rays(NamedTuple):
     @property
     def are_exact(self) -> jax.Array:
         """Whether each is a certificate that cannot be improved."""
-        return self.errors <= _EXACT * jnp.finfo(self.errors.dtype).eps
+        return self.errors <= float(jnp.finfo(self.errors.dtype).eps) ** _EXACT
 
     @property
     def are_accepted(self) -> jax.Array:

@@ -22,7 +22,7 @@ from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
 
 _PASSES, _SETTLED = 60, 0.02  # the most passes, and the change of a weight's logarithm that ends them
 _LARGEST = {64: 40, 32: 14}  # the bound on a factor's binary logarithm, for each precision
-_TOLERATED = 5  # where the factors span fewer binary orders, the user's units are as good a guess
+_TOLERATED = 8  # where the factors span fewer binary orders, the user's units are as good a guess
 
 
 class _Weights(NamedTuple):
@@ -36,7 +36,7 @@ class _Weights(NamedTuple):
 
 
 def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any]) -> Stacks:
-    """For each stack the diagonal (count, n) of the D in D C D and D A_i D: bounded powers of two.
+    """For each stack the diagonal (count, n) of the D in D C D and D A_i D.
 
     The last stack holds the free variables and then b, as 1 x 1 blocks.
     """
@@ -79,7 +79,9 @@ def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any]) -> St
     low, high = orders.min(where=is_used, initial=jnp.inf), orders.max(where=is_used, initial=-jnp.inf)
 
     def factors(root: jax.Array, count: jax.Array) -> jax.Array:
-        order = jnp.round(2 * jnp.log2(root) - (low + high) / 2)
+        order = jnp.round(
+            2 * jnp.log2(root) - (low + high) / 2
+        )  # rounded, so that small changes move nothing
         return jnp.exp2(jnp.where((high - low > _TOLERATED) & (count > 0), order, 0))
 
     return tuple(map(factors, found.indices, found.index_counts))

@@ -43,6 +43,7 @@ class Scaling(NamedTuple):
         return jax.tree.map(lambda factor: 1 / factor, self).to_user(point)
 
 
+@linalg.standard_promotion
 def scale(problem: Problem) -> tuple[Program, Scaling]:
     problem = jax.tree.map(jnp.asarray, problem)
     is_valid = linalg.all_finite(problem)

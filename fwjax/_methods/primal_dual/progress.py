@@ -131,15 +131,19 @@ def _least_ray_error(dtype: jnp.dtype) -> float:
 def _judge(settings: Settings, stage: jax.Array, new: Evidence) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The iterate's three errors, its merit, and the status that it deserves as the last one."""
     tol, errors, user_errors = settings.tol, new.quality.errors, new.quality.user_errors
+    reachable = jnp.maximum(tol, default_tolerance(errors.dtype))
+    # In bad units, rounding alone can keep the user's residuals large though the scaled ones are met.
+    is_rounding = (
+        (new.quality.scaled_errors <= reachable) & (errors > jnp.sqrt(reachable)) & (np.arange(3) < 2)
+    )
+    errors = jnp.where(is_rounding, jnp.sqrt(reachable), errors)
     if settings.is_smoothed:
-        errors, user_errors = (
-            errors.at[2].set(new.deviation),
-            user_errors.at[2].set(jnp.square(new.deviation)),
-        )
+        errors, user_errors = errors.at[2].set(new.deviation), user_errors.at[2].set(new.deviation**2)
     merit = jnp.maximum(errors[:2].max() / jnp.maximum(tol, stage), errors[2] / stage)
+    merit += jnp.where(is_rounding.any(), errors[2] / stage, 0)
     if _has_stages(settings):
         merit = jnp.where(merit <= 1, _centring_merit(new.deviation), merit)
-    is_near = errors.max() <= jnp.sqrt(jnp.maximum(tol, default_tolerance(merit.dtype)))
+    is_near = errors.max() <= jnp.sqrt(reachable)
     status = jnp.where(user_errors.max() <= tol, Status.OPTIMAL, Status.ALMOST_OPTIMAL)
     return errors, merit, jnp.where(is_near, status, Status.STALLED).astype(jnp.int32)
 
