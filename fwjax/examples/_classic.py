@@ -1,8 +1,4 @@
-"""Classic semidefinite programs, ready for `solve` and `bound`.
-
-Each builder can be traced in its numeric data, so it works under `jit`, `vmap` and `grad`. What fixes the
-structure (a graph's edges, a polynomial's exponents, a size) must be concrete.
-"""
+"""The classic examples."""
 
 from __future__ import annotations
 
@@ -14,15 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax.experimental.sparse import BCOO
 
+from fwjax import _linalg as linalg
 from fwjax._data import inputs
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
-
-__all__ = ["lovasz_theta", "lyapunov", "max_cut", "planted", "sum_of_squares"]
+from fwjax.examples._arrays import concrete, read, read_square, sparse
 
 
 def max_cut(weights: Any) -> Problem:
@@ -33,16 +27,16 @@ def max_cut(weights: Any) -> Problem:
     Args:
         weights: the symmetric (n, n) matrix of edge weights: an array, a SciPy sparse matrix or a BCOO.
     """
-    W = _read_square("weights", weights)
-    n, xp = W.shape[0], _namespace(W.values)
+    W = read_square("weights", weights)
+    n, xp = W.shape[0], linalg.namespace(W.values)
     if W.index is None:
         symmetric = (W.values + W.values.T) / 2
         C = (symmetric - xp.diag(symmetric.sum(axis=1))) / 4
     else:
         i, j = W.index.T
         values = xp.concatenate([W.values, W.values, -W.values, -W.values]) / 8
-        C = _sparse(values, [np.r_[i, j, i, j], np.r_[j, i, i, j]], (n, n))
-    return Problem(C, _sparse(np.ones(n, int), [np.arange(n)] * 3, (n, n, n)), np.ones(n, int))
+        C = sparse(values, [np.r_[i, j, i, j], np.r_[j, i, i, j]], (n, n))
+    return Problem(C, sparse(np.ones(n, int), [np.arange(n)] * 3, (n, n, n)), np.ones(n, int))
 
 
 def lovasz_theta(adjacency: Any, weights: Any = None) -> Problem:
@@ -54,20 +48,20 @@ def lovasz_theta(adjacency: Any, weights: Any = None) -> Problem:
         adjacency: a concrete (n, n) array or sparse matrix, non-zero at the edges in either triangle.
         weights: the positive vertex weights w, (n,); all 1 by default.
     """
-    graph = _read_square("adjacency", adjacency)
-    n, present = graph.shape[0], _concrete("adjacency", graph.values) != 0
+    graph = read_square("adjacency", adjacency)
+    n, present = graph.shape[0], concrete("adjacency", graph.values) != 0
     pairs = np.sort(np.argwhere(present) if graph.index is None else graph.index[present], axis=1)
     i, j = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0).T
     if weights is None:
         C: Any = -np.ones((n, n), int)
     else:
-        w = _read("weights", weights).dense()
+        w = read("weights", weights).dense()
         if w.shape != (n,):
             raise ValueError(f"weights has shape {w.shape}, but the graph has {n} vertices.")
         C = -(w[:, None] ** 0.5) * w**0.5
     vertex, edge = np.arange(n), 1 + np.arange(len(i))
     index = [np.r_[0 * vertex, edge, edge], np.r_[vertex, i, j], np.r_[vertex, j, i]]
-    A = _sparse(np.ones(n + 2 * len(i), int), index, (1 + len(i), n, n))
+    A = sparse(np.ones(n + 2 * len(i), int), index, (1 + len(i), n, n))
     return Problem(C, A, np.r_[1, 0 * edge])
 
 
@@ -80,7 +74,7 @@ def lyapunov(dynamics: Any) -> Problem:
     Args:
         dynamics: the (n, n) matrix D of dx/dt = D x, or (count, n, n) for one P common to several systems.
     """
-    D = _read("dynamics", dynamics).dense()
+    D = read("dynamics", dynamics).dense()
     if D.ndim not in (2, 3) or D.shape[-1] != D.shape[-2] or D.size == 0:
         raise ValueError(f"dynamics has shape {D.shape}, but must have shape (n, n) or (count, n, n).")
     n = D.shape[-1]
@@ -89,10 +83,10 @@ def lyapunov(dynamics: Any) -> Problem:
     m, unknown = len(upper[0]), np.zeros((n, n), int)
     unknown[upper] = unknown.T[upper] = np.arange(m)
     i, j = np.indices((n, n)).reshape(2, -1)
-    A = [_sparse(-np.ones(n * n, int), [unknown[i, j], i, j], (m, n, n))]
+    A = [sparse(-np.ones(n * n, int), [unknown[i, j], i, j], (m, n, n))]
     # Only the symmetric part counts, so 2 P D stands for D'P + P D.
     i, j, k = np.indices((n, n, n)).reshape(3, -1)
-    A += [_sparse(2 * system[j, k], [unknown[i, j], i, k], (m, n, n)) for system in D.reshape(-1, n, n)]
+    A += [sparse(2 * system[j, k], [unknown[i, j], i, k], (m, n, n)) for system in D.reshape(-1, n, n)]
     I = np.eye(n, dtype=int)
     return Problem((0 * I, *[-I] * (len(A) - 1)), tuple(A), -I[upper])
 
@@ -108,10 +102,10 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
         exponents: concrete integers, (terms, variables). By default there is one variable, with the
             powers 0, 1, 2, ...
     """
-    p = _read("coefficients", coefficients).dense()
+    p = read("coefficients", coefficients).dense()
     if p.ndim != 1 or p.size == 0:
         raise ValueError(f"coefficients has shape {p.shape}, but must have shape (terms,).")
-    powers = np.arange(len(p))[:, None] if exponents is None else _concrete("exponents", exponents)
+    powers = np.arange(len(p))[:, None] if exponents is None else concrete("exponents", exponents)
     powers = powers[:, None] if powers.ndim == 1 else powers
     if powers.ndim != 2 or len(powers) != len(p) or powers.size == 0:
         raise ValueError(f"exponents has shape {powers.shape}, but must have shape ({len(p)}, variables).")
@@ -122,7 +116,7 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
     n, products = _gram_products(terms)
     row = {monomial: r for r, monomial in enumerate(dict.fromkeys([*terms, *products]))}
     index = np.array([(row[monomial], *pair) for monomial, pairs in products.items() for pair in pairs])
-    A = _sparse(np.ones(len(index), int), list(index.T), (len(row), n, n))
+    A = sparse(np.ones(len(index), int), list(index.T), (len(row), n, n))
     b = inputs.Input(p, (len(row),), np.array([[row[term]] for term in terms[1:]])).dense()
     return Problem(np.zeros((n, n), int), A, b, free=([-1], np.eye(len(row), 1, dtype=int)))
 
@@ -205,35 +199,3 @@ def _gram_products(terms: list[tuple[int, ...]]) -> tuple[int, dict[tuple[int, .
         if not forced:
             return len(basis), products
         basis = [monomial for i, monomial in enumerate(basis) if i not in forced]
-
-
-def _read(name: str, data: Any) -> inputs.Input:
-    array = inputs.read(name, data)
-    if array.is_complex:
-        raise TypeError(f"{name} must be real.")
-    return array if array.is_typed else array.cast(inputs.precision([array]))
-
-
-def _read_square(name: str, data: Any) -> inputs.Input:
-    array = _read(name, data)
-    if len(array.shape) != 2 or array.shape[0] != array.shape[1] or 0 in array.shape:
-        raise ValueError(f"{name} has shape {array.shape}, but must have shape (n, n).")
-    return array
-
-
-def _concrete(name: str, data: Any) -> np.ndarray:
-    try:
-        return np.asarray(data)
-    except jax.errors.TracerArrayConversionError:
-        raise TypeError(f"{name} fixes the problem's structure, so it cannot be traced.") from None
-
-
-def _namespace(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def _sparse(values: Any, index: list[np.ndarray], shape: tuple[int, ...]) -> Any:
-    if isinstance(values, np.ndarray) and len(shape) == 2:
-        return scipy.sparse.coo_array((values, tuple(index)), shape)
-    with jax.ensure_compile_time_eval():  # the indices stay concrete inside jit
-        return BCOO((values, jnp.asarray(np.stack(index, axis=1))), shape=shape)
