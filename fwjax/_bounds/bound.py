@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._bounds.rounds import entry, with_rounds
+from fwjax._bounds.rounds import best_of_rounds, entry, with_rounds
 from fwjax._bounds.sides import Restriction, solve_restricted
 from fwjax._cones.factor_width import positive_integer
 from fwjax._data.problem import Problem, stacked
@@ -71,7 +71,13 @@ def bound(
         )
     limit = Mehrotra.max_steps if max_steps is None else max_steps
     settings = Settings.of(problem.b.dtype, tol, limit)
-    solution = _bound(without_zeros(problem), restriction, rounds, settings.tol, settings.max_steps)
+    options = (restriction, rounds, settings.tol, settings.max_steps)
+    if linalg.is_eager((problem, settings)):  # restricted in NumPy, it shares the programs of `solve`
+        with np.errstate(all="ignore"):
+            solution = _bound(without_zeros(linalg.to_numpy(problem)), *options)
+        solution = jax.device_put(solution, linalg.home(problem))
+    else:
+        solution = _traced_bound(without_zeros(problem), *options)
     return solution if history else solution.replace(history=None)
 
 
@@ -82,10 +88,13 @@ def _require_psd_cones(problem: Problem) -> None:
         raise ValueError(f"bound cannot express {' or '.join(others)}. Use fwjax.solve.")
 
 
-@functools.partial(linalg.jit, static_argnames=("restriction", "rounds"))
 def _bound(problem: Problem, restriction: Restriction, rounds: int, tol: Any, max_steps: Any) -> Solution:
     if rounds and not restriction.is_exact(problem):
-        return with_rounds(restriction, rounds, problem, tol, max_steps)
+        run = best_of_rounds if linalg.namespace(problem) is np else with_rounds
+        return run(restriction, rounds, problem, tol, max_steps)
     solution = solve_restricted(problem, restriction, tol, max_steps)
-    history = jax.tree.map(lambda x: jnp.broadcast_to(x, rounds + 1), entry(solution))
-    return solution.replace(steps=jnp.int32(rounds + 1), history=history)
+    history = jax.tree.map(lambda x: linalg.xp.broadcast_to(x, rounds + 1), entry(solution))
+    return solution.replace(steps=np.int32(rounds + 1), history=history)
+
+
+_traced_bound = linalg.jit(_bound, static_argnames=("restriction", "rounds"))

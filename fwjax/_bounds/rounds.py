@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._bounds.sides import Restriction, has_point, solve_restricted
 from fwjax._data.layout import Stacked, Stacks
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.program import Point
-from fwjax._data.quality import Quality
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, StepKind
-from fwjax._linalg import memory
+from fwjax._linalg import memory, stop_gradient, xp
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.rescale import Basis, expanded, rescaled
-from fwjax._reformulate.restrict.upper import stacks_of
-from fwjax._reformulate.scale import scale
+from fwjax._reformulate.restrict.tables import Positions, tabulate
+from fwjax._reformulate.restrict.upper import flatten, slack, stacks_of
 
 # After a round that fails, the next factors a matrix that is this much further from singular.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 1e4, 1e-2
@@ -47,39 +47,43 @@ def _frame(problem: Problem, restriction: Restriction, centre: Stacks, shift: ja
             R.append(None)
             T.append(None)
             continue
-        diagonal = linalg.diagonal(M)
+        diagonal = xp.diagonal(M, axis1=-2, axis2=-1).real
         floor = jnp.finfo(diagonal.dtype).eps * diagonal.max(axis=-1, keepdims=True)
-        margin = jnp.where(floor > 0, shift * jnp.maximum(diagonal, floor), 1)
-        M = M + margin[..., None] * jnp.eye(block.size, dtype=M.dtype)
+        margin = xp.where(floor > 0, shift * xp.maximum(diagonal, floor), 1)
+        M = M + margin[..., None] * linalg.namespace(M).eye(block.size, dtype=M.dtype)
         L = linalg.cholesky(M)
-        length = jnp.linalg.norm(L, axis=-2, keepdims=True)
+        length = xp.sqrt(xp.square(abs(L)).sum(-2, keepdims=True))
         R.append(L / length)
-        T.append(R[-1] if restriction.side == "upper" else linalg.adj(linalg.inverse_factor(M)) * length)
+        T.append(R[-1] if restriction.side == "upper" else linalg.inverse_factor(M).conj().mT * length)
     return _Frame(tuple(R), tuple(T))
 
 
 def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, max_steps: Any) -> Solution:
     solution = solve_restricted(rescaled(problem, frame.T), restriction, tol, max_steps)
     X = expanded(frame.T, stacks_of(solution, "X"))
-    program, scaling = scale(problem)
-    if restriction.side == "upper":
-        # C - A*(y), through the scaled operator.
-        unit = program.unit_point()
-        y = scaling.from_user(unit._replace(y=solution.y)).y
-        S = tuple(has_point(solution) * C - A for C, A in zip(program.C, program.A.adjoint(y), strict=True))
-        S = scaling.to_user(unit._replace(S=S)).S
-    else:
-        S = expanded(frame.R, stacks_of(solution, "S"))
+    data = stacked(problem)
+    positions = Positions(data.layout.groups)
+    C, A = tabulate(positions, data.C, 1), tabulate(positions, data.A, len(data.b))
+    c, F = data.free or (np.zeros(0, data.b.dtype), np.zeros((len(data.b), 0), data.b.dtype))
+    S = slack(data.layout, C, A, solution.y, has_point(solution)).stacks
     # The rescaled problem's residual can be far from the one that matters.
-    point = scaling.from_user(Point(X, solution.y, S, solution.free))
-    errors = Quality.of(*jax.lax.stop_gradient((program, point))).user_errors
-    name, error = (
-        ("primal_residual", errors[0]) if restriction.side == "upper" else ("dual_residual", errors[1])
-    )
-    residual = {name: jnp.where(jnp.isfinite(restriction.residual(solution)), error, jnp.inf)}
-    return solution.replace(
-        X=Stacked(X, stacked(problem).layout), S=Stacked(S, stacked(problem).layout), **residual
-    )
+    if restriction.side == "upper":
+        miss = A.inner(flatten(X)) + (F * solution.free).sum(1) - data.b
+        name, error = "primal_residual", _relative([miss], [data.b])
+    else:
+        exact, S = S, expanded(frame.R, stacks_of(solution, "S"))
+        cost = slack(data.layout, C, A, xp.zeros_like(solution.y), 1).stacks
+        misses = [flatten(exact) - flatten(S), c - (F.T * solution.y).sum(1)]
+        name, error = "dual_residual", _relative(misses, [*cost, c])
+    residual = {name: xp.where(xp.isfinite(restriction.residual(solution)), error, np.inf)}
+    S = tuple(xp.where(xp.isfinite(stack), stack, 0) for stack in S)  # invalid data leaves zeros
+    return solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout), **residual)
+
+
+def _relative(misses: Sequence[Any], data: Sequence[Any]) -> Any:
+    """A residual as `Solution` reports it."""
+    miss, entries = stop_gradient((flatten(misses), flatten(data)))
+    return xp.sqrt(xp.square(abs(miss) / (1 + xp.max(abs(entries), initial=0))).sum())
 
 
 class _State(NamedTuple):
@@ -104,67 +108,83 @@ def _require_room(problem: Problem, restriction: Restriction, itemsize: int) -> 
 
 def _improves(restriction: Restriction, new: Solution, best: Solution, tol: Any) -> jax.Array:
     """Whether `new` is tighter, and by a clear margin if it is the less accurately solved."""
-    margin = jnp.where(new.status > best.status, jnp.sqrt(tol) * (1 + abs(best.objective)), 0)
+    margin = xp.where(new.status > best.status, xp.sqrt(tol) * (1 + abs(best.objective)), 0)
     return restriction.sign * (best.objective - new.objective) > margin
 
 
 def _iterate(restriction: Restriction, rounds: int, problem: Problem, tol: Any, max_steps: Any) -> _State:
     _require_room(problem, restriction, tol.dtype.itemsize)
-    least = 4 * max(block.size for block in stacked(problem).layout.groups) * jnp.finfo(tol.dtype).eps
+    least = 4 * max(block.size for block in stacked(problem).layout.groups) * np.finfo(tol.dtype).eps
 
     def advance(state: _State) -> _State:
         frame = _frame(problem, restriction, state.centre, state.shift)
         new, best = _round(problem, restriction, frame, tol, max_steps), state.best
-        is_feasible = restriction.residual(new) <= jnp.maximum(tol, restriction.residual(best))
+        is_feasible = restriction.residual(new) <= xp.maximum(tol, restriction.residual(best))
         is_first, is_ray = state.done == 0, restriction.sign * new.objective == -jnp.inf
-        is_sound = is_first | (is_feasible & jnp.isfinite(new.objective))
+        is_sound = is_first | (is_feasible & xp.isfinite(new.objective))
         # Any centre gives a valid cone, so a point that is too rough to be a bound can still lead on.
-        is_near = is_sound | (restriction.residual(new) <= jnp.sqrt(tol))
+        is_near = is_sound | (restriction.residual(new) <= xp.sqrt(tol))
         is_better = is_first | is_ray | (is_sound & _improves(restriction, new, best, tol))
         best, frame = linalg.select(is_better, (new, frame), (best, state.frame))
         centre = stacks_of(new, "X" if restriction.side == "upper" else "S")
         centre = linalg.select(is_near, centre, state.centre)
-        shift = jnp.where(is_sound, least, jnp.minimum(state.shift * _SHIFT_GROWTH, _LARGEST_SHIFT))
-        is_later = jnp.arange(rounds + 1) >= state.done
+        shift = xp.where(is_sound, least, xp.minimum(state.shift * _SHIFT_GROWTH, _LARGEST_SHIFT))
+        is_later = np.arange(rounds + 1) >= state.done
         history = linalg.select(is_later, entry(best), state.history)
         return _State(best, frame, centre, shift, history, state.done + 1)
 
     def goes_on(state: _State) -> jax.Array:
-        return (state.done <= rounds) & jnp.isfinite(state.best.objective)
+        return (state.done <= rounds) & xp.isfinite(state.best.objective)
 
     # The first round is about the identity, so that one compiled solver serves them all.
-    identity, shift = scale(problem)[0].identity(), jnp.asarray(least, tol.dtype)
+    module, real = linalg.namespace(problem), tol.dtype
+    identity = tuple(
+        module.tile(module.eye(n, dtype=np.result_type(real, 1j if is_complex else 1)), (count, 1, 1))
+        for count, n, is_complex, _ in stacked(problem).layout.groups
+    )
+    shift = module.asarray(least, real)
     frame = _frame(problem, restriction, identity, shift)
-    shapes = jax.eval_shape(lambda: _round(problem, restriction, frame, tol, max_steps))
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    history = jax.tree.map(lambda x: jnp.broadcast_to(x, rounds + 1), entry(blank))
-    return linalg.while_loop(goes_on, advance, _State(blank, frame, identity, shift, history, jnp.int32(0)))
+    if module is np:  # the first round replaces it, and only a traced loop needs its shapes
+        zero: Any = np.zeros((), real)
+        blank = Solution(**{field.name: zero for field in dataclasses.fields(Solution)})
+    else:
+        shapes = jax.eval_shape(lambda: _round(problem, restriction, frame, tol, max_steps))
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    history = jax.tree.map(lambda x: xp.broadcast_to(x, rounds + 1), entry(blank))
+    state = _State(blank, frame, identity, shift, history, module.int32(0))
+    if module is not np:
+        return linalg.while_loop(goes_on, advance, state)
+    while goes_on(state):
+        state = advance(state)
+    return state
 
 
 def entry(solution: Solution) -> History:
     """A round's entry in the history, as scalars."""
-    objective, gap = jax.lax.stop_gradient((solution.objective, solution.gap))
-    return History(objective, gap, jnp.zeros_like(gap), jnp.int32(StepKind.ROUND))
+    objective, gap = stop_gradient((solution.objective, solution.gap))
+    return History(objective, gap, xp.zeros_like(gap), xp.full_like(gap, int(StepKind.ROUND), np.int32))
 
 
 def _logged(solution: Solution, state: _State) -> Solution:
-    kind = jnp.where(jnp.arange(len(state.history.kind)) < state.done, state.history.kind, int(StepKind.NONE))
+    kind = xp.where(np.arange(len(state.history.kind)) < state.done, state.history.kind, int(StepKind.NONE))
     return solution.replace(steps=state.done, history=History(**(vars(state.history) | {"kind": kind})))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def with_rounds(
+def best_of_rounds(
     restriction: Restriction, rounds: int, problem: Problem, tol: Any, max_steps: Any
 ) -> Solution:
-    """The best of `rounds` + 1 solves. Its derivatives are that solve's, with its cone held fixed."""
+    """The best of `rounds` + 1 solves. `with_rounds` adds that solve's derivatives, in a fixed cone."""
     state = _iterate(restriction, rounds, problem, tol, max_steps)
     return _logged(state.best, state)
+
+
+with_rounds = jax.custom_jvp(best_of_rounds, nondiff_argnums=(0, 1))
 
 
 @with_rounds.defjvp
 def _(restriction: Restriction, rounds: int, primals: Any, tangents: Any) -> Any:
     problem, tol, max_steps = primals
-    state = _iterate(restriction, rounds, *jax.lax.stop_gradient(primals))
+    state = _iterate(restriction, rounds, *stop_gradient(primals))
     return jax.jvp(
         lambda data: _logged(_round(data, restriction, state.frame, tol, max_steps), state),
         (problem,),

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
+from fwjax._linalg import stop_gradient, xp
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.lower import Lower
 from fwjax._reformulate.restrict.upper import Upper, stacks_of
@@ -40,12 +41,14 @@ class Restriction(NamedTuple):
 
 
 def has_status(solution: Solution, *statuses: Status) -> jax.Array:
-    return (solution.status == jnp.array([int(status) for status in statuses])).any()
+    return (solution.status == np.array([int(status) for status in statuses])).any()
 
 
 def frozen_unless(condition: jax.Array, tree: Any) -> Any:
     """`tree`, with a derivative of exactly 0 unless `condition` holds, even where NaN meets it."""
-    return jax.tree.map(lambda x: jnp.where(condition, x, jax.lax.stop_gradient(x)), tree)
+    if linalg.namespace(tree) is np:
+        return tree
+    return jax.tree.map(lambda x: xp.where(condition, x, stop_gradient(x)), tree)
 
 
 def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
@@ -56,15 +59,21 @@ def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: 
         f"The {side} bound at k={k} and group={group}, with {blocks:,} blocks and {len(small.b):,} equations,"
     )
     require_memory(small, what, "Lower k, or try another group or the other side.")
-    return solve(small, tol=tol, max_steps=max_steps)
+    return _solved(small, tol, max_steps)
+
+
+def _solved(problem: Problem, tol: Any, max_steps: Any) -> Solution:
+    solution = solve(problem, tol=tol, max_steps=max_steps)
+    return linalg.to_numpy(solution) if linalg.is_eager(solution) else solution
 
 
 def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """The bound, with the attributes that `bound` documents."""
     k, group, side, blocks = restriction
-    problem = frozen_unless(linalg.all_finite(problem), problem)
+    if linalg.namespace(problem) is not np:
+        problem = frozen_unless(linalg.all_finite(problem), problem)
     if restriction.is_exact(problem):
-        solution = solve(problem, tol=tol, max_steps=max_steps)
+        solution = _solved(problem, tol, max_steps)
         solution = solution if side == "upper" else solution.replace(objective=solution.dual_objective)
     elif side == "upper":
         upper = Upper(problem, k, group, blocks)
@@ -78,7 +87,7 @@ def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_s
     # A run that was cut short bounds nothing, unless its point happens to be feasible.
     is_cut = has_status(solution, Status.MAX_STEPS, Status.STALLED)
     is_void = is_cut & ~(restriction.residual(solution) <= tol)
-    objective = jnp.where(is_void, restriction.sign * jnp.inf, solution.objective)
+    objective = xp.where(is_void, restriction.sign * np.inf, solution.objective)
     return frozen_unless(is_solved, solution.replace(objective=objective))
 
 
@@ -92,7 +101,7 @@ def _from_upper(upper: Upper, small: Solution) -> Solution:
     return small.replace(
         X=upper.psi(stacks_of(small, "X")),
         S=upper.slack(small.y, has_point(small)),
-        status=jnp.where(is_empty, int(Status.RESTRICTION_INFEASIBLE), small.status),
+        status=xp.where(is_empty, int(Status.RESTRICTION_INFEASIBLE), small.status),
     )
 
 
@@ -102,9 +111,9 @@ def _from_lower(lower: Lower, small: Solution, tol: Any) -> Solution:
     y, S, dual_residual = lower.dual(stacks_of(small, "X"), small.free, is_point)
     X, free, primal_residual = lower.primal(small.y, is_point)
     value, relaxed = lower.offset - small.objective, lower.offset - small.dual_objective
-    sizes = jnp.stack([1 + abs(value) + abs(relaxed), *lower.scales()])
-    errors = jnp.stack([abs(value - relaxed), primal_residual, dual_residual]) / sizes
-    errors = jnp.where(is_point, jax.lax.stop_gradient(errors), jnp.inf)
+    sizes = xp.stack([1 + abs(value) + abs(relaxed), *lower.scales()])
+    errors = xp.stack([abs(value - relaxed), primal_residual, dual_residual]) / sizes
+    errors = xp.where(is_point, stop_gradient(errors), np.inf)
     changes = {
         Status.RESTRICTION_INFEASIBLE: small.status == Status.PRIMAL_INFEASIBLE,
         Status.PRIMAL_INFEASIBLE: small.status == Status.DUAL_INFEASIBLE,
@@ -120,5 +129,5 @@ def _from_lower(lower: Lower, small: Solution, tol: Any) -> Solution:
         gap=errors[0],
         primal_residual=errors[1],
         dual_residual=errors[2],
-        status=jnp.select(list(changes.values()), list(map(jnp.int32, changes)), small.status),
+        status=xp.select(list(changes.values()), list(map(np.int32, changes)), small.status),
     )

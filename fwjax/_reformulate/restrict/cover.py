@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -16,7 +15,7 @@ from fwjax._cones.factor_width import Counts, subsets
 from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.sparse import Sparse
-from fwjax._linalg import memory
+from fwjax._linalg import memory, xp
 from fwjax._reformulate.cliques.choose import graph as sparsity_graph
 from fwjax._reformulate.cliques.choose import padded
 from fwjax._reformulate.restrict import graph as by_graph
@@ -39,7 +38,7 @@ class Cover(NamedTuple):
 
     def entries(self, stacks: Sequence[Any]) -> Any:
         """The entries of these blocks, one for each of `position`."""
-        every = jnp.concatenate([stack.reshape(-1) for stack in stacks])
+        every = xp.concatenate([stack.reshape(-1) for stack in stacks])
         is_used = np.concatenate([at.ravel() >= 0 for at in self.at])
         return every if is_used.all() else take(every, np.flatnonzero(is_used))
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.sparse import Pattern, Sparse
-from fwjax._linalg import memory
-from fwjax._linalg.gather import constant
+from fwjax._linalg import memory, stop_gradient, xp
 from fwjax._reformulate.restrict.cover import cover
 from fwjax._reformulate.restrict.tables import (
     DenseTable,
@@ -21,6 +20,7 @@ from fwjax._reformulate.restrict.tables import (
     SparseTable,
     Table,
     add_up,
+    beside,
     in_field,
     matches,
     tabulate,
@@ -59,15 +59,15 @@ class Coordinates:
     def of(self, table: Table) -> Table:
         """The same matrices, with real coordinates for positions."""
         if isinstance(table, DenseTable):
-            terms = (table.at(self.position) * constant(self.weight.conj())).real
+            terms = (table.at(self.position) * beside(table.values, self.weight.conj())).real
             return DenseTable(terms[:, : self.size] + terms[:, self.size :])
         entry, coordinate, weight = self.meet(table.position)
-        values = (take(table.values, entry) * constant(weight.conj())).real
+        values = (take(table.values, entry) * beside(table.values, weight.conj())).real
         return SparseTable(values, table.row[entry], coordinate, table.m)
 
     def entries(self, x: jax.Array) -> jax.Array:
         """The terms of the matrix with coordinates x, one for each of `position`."""
-        return jnp.tile(x, 2) * constant(self.weight)
+        return xp.tile(x, 2) * beside(x, self.weight)
 
 
 class Lower:
@@ -91,7 +91,7 @@ class Lower:
         self._basis = basis = Coordinates(positions, used, b.dtype)
         every = np.arange(basis.size)
         self._c, A = basis.of(C).at(every)[0], basis.of(A)
-        self._b, self._free = b, original.free or (jnp.zeros(0, b.dtype), jnp.zeros((m, 0), b.dtype))
+        self._b, self._free = b, original.free or (xp.zeros(0, b.dtype), xp.zeros((m, 0), b.dtype))
 
         none = np.zeros(0, int)
         self._fixing, self._fixed = (none, none) if original.free else _singletons(A)
@@ -104,7 +104,8 @@ class Lower:
         pivot, self._A = _split(A, self._fixing, self._rest, every)
         # A stored zero fixes nothing. While tracing it is too late to keep its constraint, so the data
         # is marked invalid.
-        self._pivot, self._mark = jnp.where(pivot == 0, 1, pivot), jnp.where((pivot == 0).any(), jnp.nan, 0)
+        self._pivot = xp.where(pivot == 0, 1, pivot)
+        self._mark = xp.where((pivot == 0).any(), np.nan, 0).astype(b.dtype)
 
         # At k = 1, entries of C may be out of reach of every block and every A_i. The largest of them
         # stands for all: unless it is 0, no S is in the cone.
@@ -114,17 +115,17 @@ class Lower:
         # The solver's multipliers move the open coordinates of X away from this origin.
         x = add_up(take(b, self._fixing) / self._pivot, every.shape, self._fixed)
         self._x = x + add_up(_cancelling(self._c, x, self._open), every.shape, self._open)
-        self.offset = jnp.sum(self._c * self._x)
+        self.offset = xp.sum(self._c * self._x)
         self.problem = self._restricted()
 
     def _restricted(self) -> Problem:
         basis, (c, F) = self._basis, self._free
         orphan = take(self._c, self._orphans)[self._largest_orphan()]
-        b = jnp.concatenate([take(self._c, self._open), c, orphan])
+        b = xp.concatenate([take(self._c, self._open), c, orphan])
         coupling = [
             take(self._A, self._open),
             F[self._rest],
-            jnp.zeros((len(self._rest), len(orphan)), b.dtype),
+            xp.zeros((len(self._rest), len(orphan)), b.dtype),
         ]
         cost = _difference(self._A * self._x, take(self._b, self._rest))
         row = np.full(basis.size, -1)
@@ -140,14 +141,14 @@ class Lower:
                 (len(b), group.count, group.size, group.size), row[coordinate[keep]], *index[:, keep]
             )
             values = in_field(np.where(i == j, 2 * weight, weight)[keep], group.is_complex)
-            A.append(Sparse(constant(values), pattern))
+            A.append(Sparse(beside(b, values), pattern))
             C.append(in_field(X.at(at)[0] + self._mark, group.is_complex))
-        free = (cost, jnp.concatenate(coupling, axis=1).T) if len(self._rest) else None
+        free = (cost, xp.concatenate(coupling, axis=1).T) if len(self._rest) else None
         return from_stacks(self._cover.layout, C, A, b, free, used=self._cover.used(b.dtype))
 
     def _largest_orphan(self) -> Any:
         """Its rank among the orphans, (1,), or (0,) if there are none."""
-        return jnp.argmax(abs(take(self._c, self._orphans)))[None] if len(self._orphans) else self._orphans
+        return xp.argmax(abs(take(self._c, self._orphans)))[None] if len(self._orphans) else self._orphans
 
     def dual(
         self, Y: Sequence[jax.Array], u: jax.Array, weight: Any
@@ -156,7 +157,7 @@ class Lower:
         position, entries = self._cover.position, self._cover.entries(Y)
         S = self._basis.of(SparseTable(entries, 0 * position, position, 1))
         excess = weight * self._c - S.at(np.arange(self._basis.size))[0] - (u[:, None] * self._A).sum(axis=0)
-        y = jnp.concatenate([take(excess, self._fixed) / self._pivot, u])
+        y = xp.concatenate([take(excess, self._fixed) / self._pivot, u])
         y = take(y, np.argsort(np.append(self._fixing, self._rest)))
         c, F = self._free
         residual = [take(excess, np.append(self._open, self._orphans)), weight * c - (y * F.T).sum(axis=1)]
@@ -165,9 +166,10 @@ class Lower:
     def primal(self, multipliers: jax.Array, weight: Any) -> tuple[Scattered, jax.Array, jax.Array]:
         """The original's X and free variables, and their residual's norm."""
         (c, F), size = self._free, (self._basis.size,)
-        x, u, orphan = jnp.split(-multipliers, np.cumsum([len(self._open), len(c)]))
+        x, u, orphan = xp.split(-multipliers, np.cumsum([len(self._open), len(c)]))
         x = weight * self._x + add_up(x, size, self._open)
-        x = x.at[jnp.asarray(self._orphans)[self._largest_orphan()]].set(orphan) if len(orphan) else x
+        if len(orphan):
+            x = xp.where(xp.take(self._orphans, self._largest_orphan()) == np.arange(len(x)), orphan, x)
         residual = (self._A * x).sum(axis=1) + take((F * u).sum(axis=1) - weight * self._b, self._rest)
         return Scattered.of(self._layout, self._basis.entries(x), self._basis.position), u, _norm(residual)
 
@@ -176,7 +178,7 @@ class Lower:
         halves = self._basis.entries(self._c)
         unique, place = np.unique(self._basis.position, return_inverse=True)
         cost = flatten([abs(add_up(halves, unique.shape, place)), abs(self._free[0])])
-        return 1 + jnp.max(abs(self._b), initial=0), 1 + jnp.max(cost)
+        return 1 + xp.max(abs(self._b), initial=0), 1 + xp.max(cost)
 
 
 def _singletons(A: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -194,7 +196,7 @@ def _singletons(A: Table) -> tuple[np.ndarray, np.ndarray]:
 def _split(A: Table, fixing: np.ndarray, rest: np.ndarray, every: np.ndarray) -> tuple[jax.Array, jax.Array]:
     """The one coefficient of each fixing constraint, and the other constraints as a dense matrix."""
     if isinstance(A, DenseTable):
-        return jnp.zeros(0, A.values.dtype), A.values
+        return xp.zeros(0, A.values.dtype), A.values
     singles = A.rows(fixing)
     return add_up(singles.values, fixing.shape, singles.row), A.rows(rest).at(every)
 
@@ -204,10 +206,10 @@ def _cancelling(c: jax.Array, x: jax.Array, movable: np.ndarray) -> jax.Array:
 
     The solver's gap is relative to its own objective, which is the bound only if there is no offset.
     """
-    c, x = jax.lax.stop_gradient((c, x))
+    c, x = stop_gradient((c, x))
     slope, reach = _norm(take(c, movable)), _REACH * _norm(x)
-    slope = jnp.where(slope > 0, slope, jnp.inf)
-    return jnp.clip(-jnp.sum(c * x) / slope, -reach, reach) * (take(c, movable) / slope)
+    slope = xp.where(slope > 0, slope, jnp.inf)
+    return xp.clip(-xp.sum(c * x) / slope, -reach, reach) * (take(c, movable) / slope)
 
 
 def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:
@@ -217,8 +219,8 @@ def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:
     """
     difference = terms.sum(axis=1) - b
     is_noise = abs(difference) <= 16 * jnp.finfo(b.dtype).eps * abs(terms).sum(axis=1)
-    return difference - jax.lax.stop_gradient(jnp.where(is_noise, difference, 0))
+    return difference - stop_gradient(xp.where(is_noise, difference, 0))
 
 
 def _norm(x: jax.Array) -> jax.Array:
-    return jnp.linalg.norm(jax.lax.stop_gradient(x))
+    return xp.sqrt(xp.sum(xp.square(abs(stop_gradient(x)))))

@@ -17,10 +17,7 @@ Basis = Sequence[jax.Array | None]
 
 def expanded(T: Basis, stacks: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
     """The Hermitian part of T X T' for each stack X, which may have leading axes."""
-    return tuple(
-        X if t is None else linalg.sym(linalg.matmul(linalg.matmul(t, X), linalg.adj(t)))
-        for t, X in zip(T, stacks, strict=True)
-    )
+    return tuple(X if t is None else linalg.congruence(t, X) for t, X in zip(T, stacks, strict=True))
 
 
 def rescaled(problem: Problem, T: Basis) -> Problem:
@@ -29,7 +26,7 @@ def rescaled(problem: Problem, T: Basis) -> Problem:
         a.dense() if isinstance(a, Sparse) and t is not None else a
         for t, a in zip(T, stacked(problem).A, strict=True)
     ]
-    adjoint = [t if t is None else linalg.adj(t) for t in T]
+    adjoint = [t if t is None else t.conj().mT for t in T]
     return from_stacks(
         stacked(problem).layout,
         expanded(adjoint, dense_cost(problem)),

@@ -13,25 +13,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax import _linalg as linalg
 from fwjax._data.layout import Group, Layout, Stacked
 from fwjax._data.sparse import Pattern, Sparse
+from fwjax._linalg import xp
 from fwjax._linalg.gather import constant
 
 # Data with at least this share of its entries stored is cheaper to treat as dense.
 DENSE = 0.25
 
 
-def take(values: Any, index: np.ndarray) -> jax.Array:
+def take(values: Any, index: np.ndarray) -> Any:
     """`values[..., index]` for a static index."""
+    if isinstance(values, np.ndarray):
+        return values[..., index]
     if not index.size:
         return jnp.zeros((*values.shape[:-1], *index.shape), values.dtype)
     return jnp.asarray(values).at[..., constant(index.astype(np.int32))].get(mode="promise_in_bounds")
 
 
-def add_up(values: Any, shape: tuple[int, ...], *index: np.ndarray) -> jax.Array:
+def add_up(values: Any, shape: tuple[int, ...], *index: np.ndarray) -> Any:
     """An array of zeros with `values` added at a static index."""
+    if isinstance(values, np.ndarray):
+        sums = np.zeros(shape, values.dtype)
+        np.add.at(sums, index, values)
+        return sums
     total = jnp.zeros(shape, values.dtype)
     return total.at[tuple(constant(i.astype(np.int32)) for i in index)].add(values) if total.size else total
+
+
+def beside(data: Any, table: np.ndarray) -> Any:
+    """A static table, as an array of the same kind as `data`."""
+    return table if linalg.namespace(data) is np else constant(table)
 
 
 def ranges(start: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,6 +110,10 @@ class DenseTable:
         """The terms of sum_i y_i A_i, one for each of `position`."""
         return (y[:, None] * self.values).sum(axis=0)
 
+    def inner(self, X: jax.Array) -> jax.Array:
+        """Each matrix's inner product with the flat Hermitian X."""
+        return (self.values * X.conj()).real.sum(axis=1)
+
 
 @dataclass(frozen=True)
 class SparseTable:
@@ -115,6 +132,9 @@ class SparseTable:
     def combine(self, y: jax.Array) -> jax.Array:
         return take(y, self.row) * self.values
 
+    def inner(self, X: jax.Array) -> jax.Array:
+        return add_up((self.values * take(X, self.position).conj()).real, (self.m,), self.row)
+
     def rows(self, chosen: np.ndarray) -> SparseTable:
         """The matrices with these numbers."""
         entry, row = matches(self.row, chosen)
@@ -130,7 +150,7 @@ def tabulate(positions: Positions, stacks: Sequence[Any], m: int) -> Table:
     stored = sum(size for size, stack in zip(sizes, stacks, strict=True) if not isinstance(stack, Sparse))
     if m and stored >= DENSE * positions.total:
         full = [stack.dense() if isinstance(stack, Sparse) else stack for stack in stacks]
-        return DenseTable(jnp.concatenate([stack.reshape(m, -1) for stack in full], axis=1))
+        return DenseTable(xp.concatenate([stack.reshape(m, -1) for stack in full], axis=1))
     values, index = [], []
     for g, stack in enumerate(stacks):
         if isinstance(stack, Sparse):
@@ -141,7 +161,7 @@ def tabulate(positions: Positions, stacks: Sequence[Any], m: int) -> Table:
             values.append(stack.reshape(-1))
             index.append([row, positions.start[g] + offset])
     row, position = np.hstack(index)
-    return SparseTable(jnp.concatenate(values), row, position, m)
+    return SparseTable(xp.concatenate(values), row, position, m)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -166,13 +186,19 @@ class Scattered(Stacked):
 
     @property
     def stacks(self) -> tuple[jax.Array, ...]:  # type: ignore[override]
-        return _filled(self.sparse)
+        if linalg.namespace(self.sparse) is np:
+            return _filled(self.sparse)
+        if all(linalg.is_on_host(stack.values) for stack in self.sparse):
+            return jax.device_put(_filled(linalg.to_numpy(self.sparse)), linalg.home(self.sparse))
+        return _compiled_filled(self.sparse)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
         return self.sparse, self.layout
 
 
-@jax.jit
 def _filled(stacks: tuple[Sparse, ...]) -> tuple[jax.Array, ...]:
     halves = [stack.dense()[..., 0, :, :, :] / 2 for stack in stacks]
     return tuple(half + half.conj().mT for half in halves)
+
+
+_compiled_filled = linalg.jit(_filled)

@@ -6,17 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.solution import Solution, stored
 from fwjax._data.sparse import Pattern, Sparse
+from fwjax._linalg import xp
 from fwjax._reformulate.restrict.cover import cover
 from fwjax._reformulate.restrict.tables import (
     DenseTable,
     Positions,
     Scattered,
+    Table,
     in_field,
     matches,
     tabulate,
@@ -30,7 +32,7 @@ def stacks_of(solution: Solution, name: str) -> tuple[jax.Array, ...]:
 
 
 def flatten(stacks: Sequence[jax.Array]) -> jax.Array:
-    return jnp.concatenate([stack.reshape(-1) for stack in stacks])
+    return xp.concatenate([stack.reshape(-1) for stack in stacks])
 
 
 class Upper:
@@ -69,5 +71,10 @@ class Upper:
 
     def slack(self, y: jax.Array, weight: Any = 1) -> Scattered:
         """weight * C - A*(y)."""
-        terms = [self._C.combine(jnp.full(1, weight, y.dtype)), self._A.combine(-y)]
-        return Scattered.of(self._layout, flatten(terms), np.append(self._C.position, self._A.position))
+        return slack(self._layout, self._C, self._A, y, weight)
+
+
+def slack(layout: Layout, C: Table, A: Table, y: jax.Array, weight: Any) -> Scattered:
+    """weight * C - A*(y), for any problem's tables."""
+    terms = [C.combine(xp.full(1, weight, y.dtype)), A.combine(-y)]
+    return Scattered.of(layout, flatten(terms), np.append(C.position, A.position))
