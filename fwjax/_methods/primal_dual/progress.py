@@ -14,7 +14,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point
-from fwjax._data.quality import Quality, default_tolerance, least_gap
+from fwjax._data.quality import Quality, default_tolerance, least_gap, norm
 from fwjax._data.rays import Rays
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
@@ -132,10 +132,10 @@ def _judge(settings: Settings, stage: jax.Array, new: Evidence) -> tuple[jax.Arr
     """The iterate's three errors, its merit, and the status that it deserves as the last one."""
     tol, errors, user_errors = settings.tol, new.quality.errors, new.quality.user_errors
     reachable = jnp.maximum(tol, default_tolerance(errors.dtype))
-    # In bad units, rounding alone can keep the user's residuals large though the scaled ones are met.
-    is_rounding = (
-        (new.quality.scaled_errors <= reachable) & (errors > jnp.sqrt(reachable)) & (np.arange(3) < 2)
-    )
+    # With a large solution or in bad units, rounding alone can keep a residual large.
+    terms = jnp.stack([norm((new.point.X, new.point.u)), norm(new.point.y), 0])
+    is_rounding = new.quality.scaled_errors <= limits.ROUNDINGS * jnp.finfo(errors.dtype).eps * terms
+    is_rounding &= errors > jnp.sqrt(reachable)
     errors = jnp.where(is_rounding, jnp.sqrt(reachable), errors)
     if settings.is_smoothed:
         errors, user_errors = errors.at[2].set(new.deviation), user_errors.at[2].set(new.deviation**2)

@@ -30,3 +30,4 @@ LEAST_STAGE = 8  # the least gap to aim at, in roundings
 # Stopping.
 PROGRESS = (0.9, 0.5, 0.9)  # the share of its record that an error, a ray's error or the merit must fall to
 PATIENCE = (6, 3, 2)  # the steps without progress that end an attempt: far from an optimum, near, and at one
+ROUNDINGS = 8  # a residual within so many roundings of its terms is as small as it can be
