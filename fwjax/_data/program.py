@@ -25,6 +25,11 @@ class Point(NamedTuple):
     S: Stacks
     u: jax.Array
 
+    def balance(self) -> jax.Array:
+        """The size of the dual point over that of the primal one."""
+        dual, primal = (1 + linalg.inner(side, side) for side in (self.y, (self.X, self.u)))
+        return jnp.sqrt(dual / primal)
+
 
 class Residuals(NamedTuple):
     """b - A(X) - F u - Q y, C - A*(y) - S and c - F'y."""

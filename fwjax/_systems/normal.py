@@ -67,11 +67,12 @@ class Normal(NamedTuple):
     inner: Cholesky
 
     @classmethod
-    def of(cls, M: jax.Array, F: jax.Array, shift: Any = 0.0, terms: Any = 0.0) -> Normal:
+    def of(cls, M: jax.Array, F: jax.Array, shift: Any = 0.0, terms: Any = 0.0, damping: Any = 0.0) -> Normal:
         """Factor M (m, m) and F (m, p). Passing an earlier `.shift` skips attempts that would fail again.
 
         `terms` (m,) is the size of what was summed to the diagonal. Where that cancelled, its rounding error
-        is what the regularisation has to cover.
+        is what the regularisation has to cover. `damping` is the size of y over that of u: along dependent
+        columns of F, the rounding of F'y then moves u by no more than its own size.
         """
         least = jnp.finfo(M.dtype).eps
         shift = jnp.maximum(jnp.asarray(shift, M.dtype), least)
@@ -87,7 +88,9 @@ class Normal(NamedTuple):
         outer = cholesky(M, diagonal + jnp.square(F).sum(1), shift)
         G = outer.forward(F)
         H = linalg.matmul(G.T, G)
-        return cls(outer, F, column, G, cholesky(H, linalg.diagonal(H), jnp.asarray(least)))
+        return cls(
+            outer, F, column, G, cholesky(H, linalg.diagonal(H) + damping * jnp.square(F).sum(0), least)
+        )
 
     @property
     def shift(self) -> jax.Array:
