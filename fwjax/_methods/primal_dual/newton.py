@@ -121,7 +121,8 @@ class Newton:
         is_shifted = self.normal.shift > 2 * jnp.finfo(y.dtype).eps
 
         def precondition(old: _Pass, number: jax.Array) -> tuple[_Pass, Preconditioned]:
-            dy, du = self.normal.solve(old.residual, free - linalg.matvec(program.F.T, old.dy))
+            # What the first pass leaves of F'dy is rounding, and M would blow it up in every later one.
+            dy, du = self.normal.solve(old.residual, jnp.where(number == 0, free, 0))
             residual = old.residual - linalg.matvec(program.F, du) if len(u) else old.residual
             new = old._replace(du=old.du + jnp.where(old.goes_on, du, 0), residual=residual)
             return new, Preconditioned(dy, linalg.inner(residual, dy), number <= 1)
