@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
 
     @property
     def point(self) -> Point:
-        return self.progress.point
+        return self.progress.best.point
 
     @property
     def status(self) -> jax.Array:

@@ -33,81 +33,118 @@ class Evidence(NamedTuple):
     is_usable: jax.Array
 
 
+class _Grade(NamedTuple):
+    """An iterate's three `errors`, and the `status` that it deserves if it is the last.
+
+    Its `merit` is the worst error over the stage's tolerance, or once that is met, a measure of centring.
+    """
+
+    errors: jax.Array
+    merit: jax.Array
+    status: jax.Array
+
+
+class _Best(NamedTuple):
+    """The point to return, with its status, and the least merit of this stage."""
+
+    point: Point
+    status: jax.Array
+    merit: jax.Array
+
+    def update(self, new: Evidence, grade: _Grade, needed: jax.Array) -> _Best:
+        """Take in an iterate, if its merit is at most `needed`. Only a near solution overrules a ray."""
+        is_ray = (self.status == Status.PRIMAL_INFEASIBLE) | (self.status == Status.DUAL_INFEASIBLE)
+        is_better = new.is_usable & (grade.merit < self.merit)
+        is_taken = is_better & (grade.merit <= needed) & ~(is_ray & (grade.status == Status.STALLED))
+        point, status = linalg.select(is_taken, (new.point, grade.status), (self.point, self.status))
+        proves = new.is_usable & new.rays.are_accepted & (status > Status.ALMOST_OPTIMAL)
+        verdict = jnp.where(proves[0], Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE).astype(jnp.int32)
+        point, status = linalg.select(proves.any(), (new.rays.point, verdict), (point, status))
+        return _Best(point, status, jnp.where(is_better, grade.merit, self.merit))
+
+
+class _Patience(NamedTuple):
+    """The `records` of all whose fall is progress, the merit last, and the steps `idle` since one fell."""
+
+    records: jax.Array
+    idle: jax.Array
+
+    def update(self, new: Evidence, grade: _Grade, stage: jax.Array) -> _Patience:
+        errors = jnp.maximum(grade.errors.at[2].set(new.quality.complementarity), stage)
+        # Beyond this, growth is no progress unless the certificate improves with it.
+        sizes = jnp.maximum(new.quality.ray_errors, jnp.finfo(stage.dtype).eps ** 2)
+        values = jnp.concatenate([errors, sizes, new.rays.errors, grade.merit[None]])
+        has_fallen = values < np.repeat(limits.PROGRESS, [3, 4, 1]).astype(stage.dtype) * self.records
+        is_near = (grade.status != Status.STALLED) | (self.records[-1] <= limits.CLOSE)
+        idle = jnp.where(jnp.where(is_near, has_fallen[-1], has_fallen.any()), 0, self.idle + 1)
+        return _Patience(jnp.where(has_fallen, values, self.records), idle)
+
+    def is_spent(self, is_banked: jax.Array) -> jax.Array:
+        (far, close, there), merit = limits.PATIENCE, self.records[-1]
+        return self.idle >= jnp.where(
+            merit <= 1, there, jnp.where((merit <= limits.CLOSE) | is_banked, close, far)
+        )
+
+
 class Progress(NamedTuple):
-    """The best point so far, and what the run has achieved.
+    """What the run has achieved.
 
     Attributes:
-        fallback: the status that `point` deserves if no better one comes.
-        stage: the tolerance aimed at now; `is_banked` if `point` ended an earlier stage.
-        merit: the least error so far over `stage`, or once that is met, a measure of centring below 1.
-        records: the least values so far of everything whose fall counts as progress.
-        idle: the number of steps since one of them fell.
+        stage: the tolerance aimed at now; `is_banked` if the best point ended an earlier stage.
         wants_restart: whether the attempt has ended, and another is to follow.
     """
 
-    point: Point
-    fallback: jax.Array
+    best: _Best
+    patience: _Patience
     stage: jax.Array
     is_banked: jax.Array
-    merit: jax.Array
-    records: jax.Array
-    idle: jax.Array
     wants_restart: jax.Array
     status: jax.Array
 
     @classmethod
     def start(cls, settings: Settings, point: Point) -> Progress:
         worst, no = jnp.full((), jnp.inf, point.y.dtype), jnp.asarray(False)
+        best, patience = (
+            _Best(point, jnp.int32(Status.STALLED), worst),
+            _Patience(jnp.full(8, worst), jnp.int32(0)),
+        )
         stage = jnp.maximum(settings.tol, default_tolerance(worst.dtype) * _has_stages(settings))
-        stalled, running = jnp.int32(Status.STALLED), jnp.int32(RUNNING)
-        return cls(point, stalled, stage, no, worst, jnp.full(8, worst), jnp.int32(0), no, running)
+        return cls(best, patience, stage, no, no, jnp.int32(RUNNING))
 
     def update(
         self, settings: Settings, new: Evidence, may_restart: jax.Array, is_late: jax.Array
     ) -> Progress:
         """Take in the next iterate."""
-        errors, merit, deserved = _judge(settings, self.stage, new)
         goal, enough = 1.0, 1.0
         if _has_stages(settings):
             goal, enough = _centring_merit(limits.CENTRED), _centring_merit(limits.NEARLY_CENTRED)
-        is_reached = new.is_usable & (merit <= goal)
-        holds_ray = _is_infeasible(self.fallback) & (deserved == Status.STALLED)
-        is_better = (merit < self.merit) & jnp.where(self.is_banked, merit <= enough, ~holds_ray)
-        best = linalg.select(new.is_usable & is_better, (new.point, deserved), (self.point, self.fallback))
-        least = jnp.where(new.is_usable, jnp.fmin(merit, self.merit), self.merit)
+        grade = _grade(settings, self.stage, new)
+        best = self.best.update(new, grade, jnp.where(self.is_banked, enough, jnp.inf))
+        patience = self.patience.update(new, grade, self.stage)
+        is_reached, is_stuck = best.merit <= goal, ~new.is_usable | patience.is_spent(self.is_banked)
+        is_proved = (new.is_usable & new.rays.are_exact).any() & (best.status > Status.ALMOST_OPTIMAL)
 
-        is_ray = new.is_usable & new.rays.are_accepted & (best[1] > Status.ALMOST_OPTIMAL)
-        verdict = jnp.where(is_ray[0], Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE).astype(jnp.int32)
-        point, fallback = linalg.select(is_ray.any(), (new.rays.point, verdict), best)
+        # Without an interior the first attempt's point grows, until its directions lose a residual again.
+        has_lost_residual = grade.errors[:2].max() > jnp.maximum(
+            self.stage, default_tolerance(self.stage.dtype)
+        )
+        is_worth_it = (best.merit > limits.CLOSE) | is_stuck & has_lost_residual
+        has_answer = (best.status == Status.OPTIMAL) | (best.merit <= 1) | self.is_banked
+        wants_restart = may_restart & (is_stuck | is_late) & is_worth_it & ~has_answer
 
-        floored = jnp.maximum(errors.at[2].set(new.quality.complementarity), self.stage)
-        sizes = jnp.maximum(new.quality.ray_errors, _least_ray_error(merit.dtype))
-        values = jnp.concatenate([floored, sizes, new.rays.errors, merit[None]])
-        shares = np.repeat(limits.PROGRESS, [3, 4, 1]).astype(values.dtype)
-        records = jnp.where(self.wants_restart, jnp.inf, self.records)
-        has_fallen = values < shares * records
-        is_close = (least <= limits.WORTH_RESTARTING) | self.is_banked
-        only_merit_counts = (deserved != Status.STALLED) | is_close
-        idle = jnp.where(jnp.where(only_merit_counts, has_fallen[-1], has_fallen.any()), 0, self.idle + 1)
-        far, near, there = limits.PATIENCE
-        is_stuck = ~new.is_usable | (idle >= jnp.where(least <= 1, there, jnp.where(is_close, near, far)))
-        wants_restart = may_restart & ~is_close & (is_stuck | is_late)
-
-        is_complete = is_reached | is_stuck & new.is_usable & (least <= enough)
+        is_complete = is_reached | is_stuck & new.is_usable & (best.merit <= enough)
         stage = jnp.where(is_complete, _next_stage(settings, self.stage, new.has_clear_ranks), self.stage)
         goes_further = stage < self.stage
-        is_proved = (is_ray & new.rays.are_exact).any()
-        has_ended = (is_stuck & ~wants_restart | is_reached) & ~goes_further | is_proved
+        has_ended = is_proved | (is_reached | is_stuck) & ~wants_restart & ~goes_further
         return Progress(
-            point=point,
-            fallback=fallback,
+            best=best._replace(merit=jnp.where(goes_further, jnp.inf, best.merit)),
+            patience=patience._replace(
+                records=jnp.where(goes_further | wants_restart, jnp.inf, patience.records)
+            ),
             stage=stage,
             is_banked=self.is_banked | goes_further,
-            merit=jnp.where(goes_further, jnp.inf, least),
-            records=jnp.where(goes_further, jnp.inf, jnp.where(has_fallen, values, records)),
-            idle=idle,
             wants_restart=wants_restart,
-            status=jnp.where(has_ended, fallback, RUNNING),
+            status=jnp.where(has_ended, best.status, RUNNING),
         )
 
 
@@ -119,17 +156,7 @@ def _centring_merit(deviation: Any) -> Any:
     return deviation / (1e3 + deviation)
 
 
-def _is_infeasible(status: jax.Array) -> jax.Array:
-    return (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
-
-
-def _least_ray_error(dtype: jnp.dtype) -> float:
-    """Beyond this, growth is no progress unless the certificate improves with it; and squares stay finite."""
-    return float(jnp.finfo(dtype).eps) ** 2
-
-
-def _judge(settings: Settings, stage: jax.Array, new: Evidence) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The iterate's three errors, its merit, and the status that it deserves as the last one."""
+def _grade(settings: Settings, stage: jax.Array, new: Evidence) -> _Grade:
     tol, errors, user_errors = settings.tol, new.quality.errors, new.quality.user_errors
     reachable = jnp.maximum(tol, default_tolerance(errors.dtype))
     # With a large solution or in bad units, rounding alone can keep a residual large.
@@ -145,7 +172,7 @@ def _judge(settings: Settings, stage: jax.Array, new: Evidence) -> tuple[jax.Arr
         merit = jnp.where(merit <= 1, _centring_merit(new.deviation), merit)
     is_near = errors.max() <= jnp.sqrt(reachable)
     status = jnp.where(user_errors.max() <= tol, Status.OPTIMAL, Status.ALMOST_OPTIMAL)
-    return errors, merit, jnp.where(is_near, status, Status.STALLED).astype(jnp.int32)
+    return _Grade(errors, merit, jnp.where(is_near, status, Status.STALLED).astype(jnp.int32))
 
 
 def _next_stage(settings: Settings, stage: jax.Array, has_clear_ranks: jax.Array) -> jax.Array:

@@ -3,7 +3,6 @@
 # Starting.
 FAR_START = (10.0, 100.0)  # X and S, in multiples of I: they should dominate a solution of data of norm 1
 PLAIN_STEPS = 60  # with tau fixed; a run that needs more does better on the embedding
-WORTH_RESTARTING = 100  # the error, in tolerances, below which a second attempt would end no better
 WARM_GAP = 1e-3  # the share of its gap by which even a feasible warm start is pulled into the cone
 
 # The Newton system.
@@ -28,6 +27,7 @@ CLEAR_RANK = 100  # a derivative errs by mu / s^2 at an eigenvalue s of X + S, s
 LEAST_STAGE = 8  # the least gap to aim at, in roundings
 
 # Stopping.
+CLOSE = 100  # the error, in tolerances, below which a second attempt seldom ends with a smaller gap
 PROGRESS = (0.9, 0.5, 0.9)  # the share of its record that an error, a ray's error or the merit must fall to
 PATIENCE = (6, 3, 2)  # the steps without progress that end an attempt: far from an optimum, near, and at one
 ROUNDINGS = 8  # a residual within so many roundings of its terms is as small as it can be
