@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import jax
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem, stacked
@@ -74,7 +75,8 @@ def solve(
     data, point = padded.problem, point and padded.forward(linalg.to_numpy(point))
     data = data if device is None else jax.device_put(data, device)
     solution = (_hasty if pad.is_slight(data) else _compiled)(data, algorithm, settings, point, *options)
-    return jax.device_put(padded.back(linalg.to_numpy(solution)), device)
+    solution = jax.tree.map(lambda array: np.asarray(array) if array.ndim else array, solution)
+    return linalg.to_device(padded.back(solution), device)
 
 
 def _solve(

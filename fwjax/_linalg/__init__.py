@@ -15,7 +15,7 @@ from fwjax._linalg.factors import (
     solve_upper,
     times_inverse,
 )
-from fwjax._linalg.host import home, is_eager, is_on_host, namespace, stop_gradient, to_numpy, xp
+from fwjax._linalg.host import home, is_eager, is_on_host, namespace, stop_gradient, to_device, to_numpy, xp
 from fwjax._linalg.loops import batched_like, cond, fori_loop, inside_loop, materialised, select, while_loop
 from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
@@ -58,6 +58,7 @@ __all__ = [
     "stop_gradient",
     "sym",
     "times_inverse",
+    "to_device",
     "to_numpy",
     "while_loop",
     "xp",

@@ -40,6 +40,13 @@ def _(size: int, is_batched: Sequence[bool], flag: jax.Array) -> tuple[jax.Array
     return anywhere(flag), False
 
 
+def unless_batched(alone: Callable[[Any], Any], batched: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function of a stack that is `alone`, but under `vmap` is `batched`, which takes leading axes."""
+    function = jax.custom_batching.custom_vmap(lambda X: alone(X))
+    function.def_vmap(standard_promotion(lambda size, is_batched, X: (batched(X), is_batched[0])))
+    return function
+
+
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Extend a function of single matrices to stacks, without batched LAPACK calls on the CPU.
 

@@ -9,7 +9,11 @@ import jax
 
 # The older emitters compile a solver in half the time, and its code is no slower.
 _OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_NO_OPTIMISER = {"xla_backend_optimization_level": 0}
+# LLVM's optimiser takes two thirds of the time, and hoisting out of loops a sixth of the rest.
+_NO_OPTIMISER = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
 
 
 @functools.cache

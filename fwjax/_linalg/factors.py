@@ -7,6 +7,7 @@ and beyond it the transpose of L, which is L in LAPACK's order. Use it only thro
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -17,14 +18,15 @@ from jax import lax
 from jax.extend.core.primitives import cholesky_p
 
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
-from fwjax._linalg.batching import one_at_a_time
+from fwjax._linalg.batching import one_at_a_time, unless_batched
 from fwjax._linalg.loops import fori_loop
 
 _SMALL, _MIDDLING = 16, 64
+_TINY, _FEW = 8, 8  # above this order, LAPACK takes so many matrices one by one faster than a loop takes all
 
 
 def is_small(X: jax.Array) -> bool:
-    """Whether the matrices of X are factored without LAPACK."""
+    """Whether many matrices like those of X are factored without LAPACK."""
     return X.shape[-1] <= _SMALL
 
 
@@ -90,13 +92,15 @@ _backward = one_at_a_time(lambda factors, B: _substitute(factors, B, upper=True)
 _transposed_cholesky = one_at_a_time(lambda X: _lapack_cholesky(X).T)
 _invert = one_at_a_time(lambda factors: _lapack_invert(factors.T))
 _inverted_cholesky = one_at_a_time(lambda X: _lapack_invert(_lapack_cholesky(X)))
+_few_inverted = unless_batched(_inverted_cholesky, lambda X: _eliminate(X, invert=True))
 
 
 @jax.jit
 def factor(X: jax.Array) -> jax.Array:
     """The factorisation X = L L^H of each matrix; it holds NaN where X is not positive definite."""
     if is_small(X):
-        return _eliminate(X, invert=True)
+        is_few = X.shape[-1] > _TINY and 0 < math.prod(X.shape[:-2]) <= _FEW
+        return _few_inverted(X) if is_few else _eliminate(X, invert=True)
     return _inverted_cholesky(X) if is_inverted(X) else _transposed_cholesky(X)
 
 

@@ -51,6 +51,15 @@ def to_numpy(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
+def to_device(tree: T, device: Any) -> T:
+    """`jax.device_put` of the leaves that are not JAX's yet. Each takes as long as a small step."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)], device))
+    return jax.tree.unflatten(
+        structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+    )
+
+
 def namespace(*trees: Any) -> Any:
     """`numpy` if no leaf is JAX's, and else `jax.numpy`."""
     return jnp if _on_devices(trees) else np

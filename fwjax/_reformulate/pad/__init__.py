@@ -18,7 +18,7 @@ from fwjax._data.sparse import Sparse, is_sparse
 from fwjax._reformulate.pad import shapes, work
 from fwjax._reformulate.pad.packing import Packing
 from fwjax._reformulate.pad.stacks import grown, packed, packed_sparse, unpacked
-from fwjax._reformulate.pad.storage import shared_constraints
+from fwjax._reformulate.pad.storage import listed_work, shared_constraints
 from fwjax._reformulate.reformulation import Reformulation
 from fwjax._systems.factorise import sparse_plan
 
@@ -61,12 +61,8 @@ def shared(problem: Problem) -> Reformulation | None:
 def is_slight(problem: Problem) -> bool:
     """Whether solving it takes too little time to repay a careful compilation."""
     data = stacked(problem)
-    listed = sum(
-        min(work.PAIR * len(A.values) ** 2, A.shape[1] * work.dense_work(A.shape[2], A.shape[0]))
-        for A in data.A
-        if is_sparse(A)
-    )
-    return _work(data) + listed <= 2 * work.SMALL
+    room = work.SLIGHT - _work(data)
+    return room > 0 and sum(listed_work(A) for A in data.A if is_sparse(A)) <= room
 
 
 def _free_count(data: Data) -> int:

@@ -48,7 +48,7 @@ def shared_constraints(packing: Packing, stacks: Sequence[Any], m: int) -> Any:
         table = _table(listed.pattern, m)
         least, rest = min(dense, table.work if table else dense), count * block_work(n) + m**3 / 3
         if least > SMALL and not arrays:
-            exact = sum(_exact_work(A.pattern) for A in own.values())
+            exact = sum(map(listed_work, own.values()))
             if rest + least > _TOLERATED * (rest + exact):
                 return None
         if table:
@@ -63,9 +63,17 @@ def _listed(A: Any) -> Sparse:
     return Sparse(A[index], Pattern(A.shape, *index))
 
 
-def _exact_work(pattern: Pattern) -> float:
-    _, count, n, _ = pattern.shape
-    return PAIR * gathers(pattern) + count * dense_work(n, len(arrangement(pattern).dense_rows))
+def listed_work(A: Sparse | Indexed) -> float:
+    """For the Schur complement of sparse constraints."""
+    m, count, n, _ = A.shape
+    if isinstance(A, Indexed):
+        return _indexed_work(A.shape, A.width, (A.index.shape[1] - m * A.width) // (count * n * n))
+    return PAIR * gathers(A.pattern) + count * dense_work(n, len(arrangement(A.pattern).dense_rows))
+
+
+def _indexed_work(shape: tuple[int, ...], width: int, h: int) -> float:
+    m, count, n, _ = shape
+    return PAIR * m * width * (m * width + 4 * count * n) + 2 * h * m * m + count * dense_work(n, h)
 
 
 @functools.lru_cache(maxsize=8)
@@ -76,7 +84,7 @@ def _table(pattern: Pattern, m: int) -> _Table | None:
     row, size = entries[0], count * n * n
     lengths = np.bincount(row, minlength=m)
     work, width, h = min(
-        (PAIR * m * width * (m * width + 4 * count * n) + 2 * h * m * m + count * dense_work(n, h), width, h)
+        (_indexed_work((m, count, n, n), width, h), width, h)
         for width in _WIDTHS
         for h in [_power_of_two(int((lengths > width).sum()))]
     )
