@@ -68,13 +68,22 @@ def solve(
         return _compiled(problem, algorithm, settings, point, *options)
     if not is_eager:
         return _merging(problem, algorithm, settings, point, *options)
+    return _solve_shared(problem, algorithm, settings, point, *options, device=device)
 
+
+def _solve_shared(
+    problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, *options: Any, device: Any
+) -> Solution:
+    """Outside every transform. NumPy pads and cuts, so that only the solver itself is ever compiled."""
     padded = pad.shared(linalg.to_numpy(problem))
-    if padded is None:
-        return _compiled(problem, algorithm, settings, point, *options)
-    data, point = padded.problem, point and padded.forward(linalg.to_numpy(point))
-    data = data if device is None else jax.device_put(data, device)
-    solution = (_hasty if pad.is_slight(data) else _compiled)(data, algorithm, settings, point, *options)
+    if padded:
+        problem, start = padded.problem, start and padded.forward(linalg.to_numpy(start))
+    run = _hasty if pad.is_slight(problem) else _compiled
+    if device is not None:
+        problem = jax.device_put(problem, device)
+    solution = run(problem, algorithm, settings, start, *options)
+    if not padded:
+        return solution
     solution = jax.tree.map(lambda array: np.asarray(array) if array.ndim else array, solution)
     return linalg.to_device(padded.back(solution), device)
 

@@ -61,7 +61,8 @@ def shared(problem: Problem) -> Reformulation | None:
 def is_slight(problem: Problem) -> bool:
     """Whether solving it takes too little time to repay a careful compilation."""
     data = stacked(problem)
-    room = work.SLIGHT - _work(data)
+    # The gathers of a static pattern lose most without the optimiser.
+    room = (work.SMALL if any(isinstance(A, Sparse) for A in data.A) else work.SLIGHT) - _work(data)
     return room > 0 and sum(listed_work(A) for A in data.A if is_sparse(A)) <= room
 
 

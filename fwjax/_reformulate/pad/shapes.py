@@ -10,9 +10,9 @@ from fwjax._data.layout import Group
 from fwjax._data.problem import Data
 from fwjax._data.sparse import Sparse
 from fwjax._reformulate.pad.packing import Packing, kept, pack, pack_cones, units
-from fwjax._reformulate.pad.work import NEGLIGIBLE, STACK_COMPILATION, block_work
+from fwjax._reformulate.pad.work import NEGLIGIBLE, SMALL, STACK_COMPILATION, block_work, dense_work
 
-_SMALL_ORDER = 16  # blocks whose orders sum to no more than this become one
+_SMALL_ORDER, _SMALL_COUNTS = 16, (1, 2, 4)  # the stacks that small problems get, whatever their blocks
 _SHORT_VECTOR = 128  # so many more entries cost next to nothing, however many constraints there are
 _FEW_SIZES = 3  # so many are not merged: a traced program runs often, and merging adds work
 
@@ -33,9 +33,8 @@ def merged(data: Data) -> list[Packing]:
 
 def shared(groups: Sequence[Group], m: int) -> list[Packing]:
     """The stacks of the size class, for m constraints."""
-    psd = [g for g, group in enumerate(groups) if group.cone is None]
-    is_small = sum(groups[g].count * groups[g].size for g in psd) <= _SMALL_ORDER
-    packings = [pack(groups, psd, _SMALL_ORDER)] if psd and is_small else []
+    small = _small(groups, m)
+    packings = [small] if small else []
     for sources in _kinds(groups, [None] * len(groups)):
         cone = groups[sources[0]].cone
         if isinstance(cone, SecondOrder):
@@ -44,7 +43,7 @@ def shared(groups: Sequence[Group], m: int) -> list[Packing]:
                 packings.append(pack_cones(groups, run, _rounded(units(groups[run[0]])[1], spare)))
         elif cone:
             packings += [kept(groups, source) for source in sources]
-        elif not is_small:
+        elif not small:
             for run in _runs(groups, sources, m, _order_class):
                 packing = pack(groups, run, n := _order_class(groups[run[0]].size))
                 spare = min(NEGLIGIBLE / block_work(n, m), _SHORT_VECTOR / n)
@@ -52,9 +51,20 @@ def shared(groups: Sequence[Group], m: int) -> list[Packing]:
     return sorted(packings, key=lambda packing: (packing.group[:3], repr(packing.group.cone)))
 
 
+def _small(groups: Sequence[Group], m: int) -> Packing | None:
+    """All the psd blocks and non-negative entries in one small stack, if they fit."""
+    psd = [g for g, group in enumerate(groups) if group.cone is None]
+    order = sum(groups[g].count * groups[g].size for g in psd)
+    if not 0 < order <= _SMALL_ORDER * _SMALL_COUNTS[-1] or max(groups[g].size for g in psd) > _SMALL_ORDER:
+        return None
+    packing = pack(groups, psd, _SMALL_ORDER)
+    counts = [count for count in _SMALL_COUNTS if count == 1 or count * dense_work(_SMALL_ORDER, m) <= SMALL]
+    return next((packing.resized(count) for count in counts if count >= packing.group.count), None)
+
+
 def row_class(m: int) -> int:
     """What a number of constraints, or of free variables, is rounded up to."""
-    return _multiple(m, 16 if m <= 16 else 64 if m <= 64 or m > 256 else 32)
+    return _multiple(m, 16 if m <= 16 else 48 if m <= 96 else 32 if m <= 256 else 64)
 
 
 def _order_class(n: int) -> int:
