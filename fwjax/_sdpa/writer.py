@@ -12,6 +12,7 @@ import numpy as np
 
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.sparse import Sparse
+from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._sdpa.atomic import replacing
 from fwjax._sdpa.contents import Contents, Entries
 from fwjax._sdpa.reader import MARKER
@@ -23,10 +24,11 @@ def write_sdpa(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write a real problem as a sparse SDPA file with F0 = -C, F_i = A_i and c = b, gzipped if named `.gz`.
 
     `read_sdpa` gives back the symmetric part of the data exactly. Free variables are written as pairs of
-    opposite inequalities in a last block. The file is replaced atomically.
+    opposite inequalities in a last block, and each second-order cone as an arrow matrix. The file is
+    replaced atomically.
 
     Raises:
-        ValueError: if the data is complex or not finite, or is a batch.
+        ValueError: if the data is complex or not finite, is a batch, or has another cone or a quadratic cost.
     """
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -67,6 +69,7 @@ def _contents(problem: Problem) -> Contents:
     if not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError("The problem holds NaN or infinity, which an SDPA file cannot.")
 
+    problem = as_semidefinite(problem, "An SDPA file").problem
     layout = stacked(problem).layout
     sizes, parts = list(layout.sizes), []
     group, start, length, _ = np.array(layout.slots).T
