@@ -22,11 +22,16 @@ _ADVICE = "fwjax.bound needs less, and so does fwjax.LowRank() if the solution i
 
 
 def factorise(
-    program: Program, X: Stacks, Z: Stacks, shift: Any = 0.0, low_rank: Sequence[Any] | None = None
+    program: Program,
+    X: Stacks,
+    Z: Stacks,
+    shift: Any = 0.0,
+    low_rank: Sequence[Any] | None = None,
+    damping: Any = 0.0,
 ) -> Normal | SparseNormal:
     """The factored [[M, F], [F', 0]] with M_ij = Re tr(A_i X A_j Z).
 
-    See `Normal.of` for `shift`, and `cone_terms.complement` for `low_rank` and what else M holds.
+    See `Normal.of` for `shift` and `damping`, and `cone_terms.complement` for `low_rank` and the rest of M.
     """
     low_rank = low_rank or (None,) * len(X)
     kinds = tuple(
@@ -39,9 +44,9 @@ def factorise(
     own, data = _bytes(plan, dense, entries, sum(program.F.shape), program.b.dtype.itemsize)
     shift = memory.guarded(shift, [(own, X), (data, dense)], "Solving this problem")
     if plan:
-        return SparseNormal.of(plan, program, X, Z, low_rank, shift)
+        return SparseNormal.of(plan, program, X, Z, low_rank, shift, damping)
     M, terms = cone_terms.complement(program, X, Z, low_rank)
-    return Normal.of(M, program.F, shift, terms)
+    return Normal.of(M, program.F, shift, terms, damping)
 
 
 def sparse_plan(problem: Problem) -> Structure | None:

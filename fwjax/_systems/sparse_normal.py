@@ -83,7 +83,14 @@ class SparseNormal:
 
     @classmethod
     def of(
-        cls, plan: Structure, program: Program, X: Stacks, Z: Stacks, low_rank: Sequence[Any], shift: Any
+        cls,
+        plan: Structure,
+        program: Program,
+        X: Stacks,
+        Z: Stacks,
+        low_rank: Sequence[Any],
+        shift: Any,
+        damping: Any = 0.0,
     ) -> SparseNormal:
         F, least = program.F, jnp.finfo(program.b.dtype).eps
         terms = list(map(elements.Term.of, plan.shares, program.A.stacks, X, Z, low_rank))
@@ -115,7 +122,8 @@ class SparseNormal:
             signs = jnp.concatenate([sign for _, sign in apart])
             outer = replace(outer, updates=(updates := rank_one.factor(G[: len(signs)], signs)))
             G = updates.forward(G[-len(column) :]) if F.size else F
-        free = Normal.of(linalg.matmul(G, G.T), F[plan.idle].T) if F.size else None
+        floor = damping * jnp.square(F).sum(0)
+        free = Normal.of(linalg.matmul(G, G.T), F[plan.idle].T, terms=floor) if F.size else None
         return cls(outer, F, column, G, free, jnp.stack(shifts).max())
 
     def solve(self, r: jax.Array, s: jax.Array) -> tuple[jax.Array, jax.Array]:
