@@ -24,7 +24,7 @@ from fwjax._methods.low_rank.certificate import certify
 from fwjax._methods.low_rank.errors import Measures
 from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, moved
 from fwjax._methods.low_rank.scale import Scaling, scale
-from fwjax._methods.low_rank.schedule import Schedule
+from fwjax._methods.low_rank.schedule import Finding, Schedule
 from fwjax._methods.low_rank.trust_region import Model, Region
 
 _FIRST_RADIUS, _ROUND_RADIUS = 0.1, 0.01  # over the length of V: at first, and at least when a round starts
@@ -179,13 +179,12 @@ class BurerMonteiro(Algorithm):
         )
 
         escape = rank.escape(S, shift, verdict.direction, state.x.V, width)
-        can_grow, is_full = schedule.level < len(widths) - 1, verdict.is_refuted & escape.is_full
-        is_saddle = verdict.is_refuted & schedule.is_strict & ~is_full
-        schedule = schedule.after(
-            program, settings, measures, verdict.is_proved, is_full, can_grow, state.age > _ROUND_STEPS
+        finding = Finding(
+            verdict.is_proved, jnp.where(verdict.is_refuted, escape.fullness, 0), state.age > _ROUND_STEPS
         )
-        width = jnp.asarray(widths)[schedule.level]
-        V = rank.filled(state.x.V, width)
+        is_saddle = verdict.is_refuted & schedule.is_strict & ~finding.is_full
+        schedule = schedule.after(program, settings, measures, finding, schedule.level < len(widths) - 1)
+        V = rank.filled(state.x.V, jnp.asarray(widths)[schedule.level])
         V = program.spheres.retract(moved(V, is_saddle, escape.move))
         least_radius = _ROUND_RADIUS * jnp.sqrt(measures.reach(program))
         return state._replace(

@@ -21,10 +21,9 @@ from fwjax._methods.low_rank.program import Matrix
 
 T = TypeVar("T")
 
-_FIRST_WIDTH = 16  # more than the rank of most sparse max-cuts of some thousand vertices
+_LEAST_WIDTH = 16  # fewer columns save little, and slow the convergence
 _LANES = 8  # widths are multiples of this, for vector instructions and for meshes
 _ROOM, _LEAST_ROOM = 2**21, 64  # the largest width fills this many entries, but is at least the second
-_NEGLIGIBLE = 1e-4  # a squared singular value of V, over their mean, that leaves a column free
 _KICK = 1e-2  # the squared length of a new column, over the mean of the old ones
 _GOLDEN = 0x9E3779B1  # a prime near 2^32 over the golden ratio
 
@@ -35,16 +34,16 @@ def sufficient_width(m: int) -> int:
 
 
 def widths(groups: Sequence[Group], m: int, rank: int | None) -> tuple[int, ...]:
-    """The widths to try in turn. No block gets more columns than it has rows."""
+    """The widths to try in turn. A quarter of the sufficient one is enough for most sparse max-cuts."""
     largest = max(group.size for group in groups)
     if rank is not None:
         return (min(rank, largest),)
     rows = sum(group.count * group.size for group in groups if group.size > _LEAST_ROOM)
     last = min(_rounded(min(sufficient_width(m), max(_LEAST_ROOM, _ROOM // max(rows, 1)))), largest)
-    if last < 2 * _FIRST_WIDTH:
+    first = max(_LEAST_WIDTH, _rounded(last / 4))
+    if last < 2 * first:
         return (last,)
-    middle = _rounded(math.sqrt(_FIRST_WIDTH * last))
-    return (_FIRST_WIDTH, last) if last < 4 * _FIRST_WIDTH else (_FIRST_WIDTH, middle, last)
+    return (first, last) if last <= 3 * first else (first, _rounded(last / 2), last)
 
 
 def _rounded(width: float) -> int:
@@ -67,15 +66,20 @@ def padded(V: Stacks, width: int) -> Stacks:
 
 
 class Escape(NamedTuple):
-    """A direction of descent for V, and whether some block that needs one has no column free for it."""
+    """A direction of descent for V.
+
+    Attributes:
+        fullness: the least squared singular value over the mean, in the fullest block that needs to descend
+            and has fewer columns than rows; 0 if there is none.
+    """
 
     move: Stacks
-    is_full: jax.Array
+    fullness: jax.Array
 
 
 def escape(S: Matrix, shift: jax.Array, direction: Stacks, V: Stacks, width: jax.Array) -> Escape:
     """In each block where `direction` has a curvature below -`shift`, add it to V's least used column."""
-    moves, is_full = [], []
+    moves, fullness = [], []
     for v, p, Sp in zip(V, direction, S.times(direction), strict=True):
         size, curvature = ((p.conj() * other).real.sum((1, 2)) for other in (p, Sp))
         descends = curvature < -shift * size
@@ -85,8 +89,9 @@ def escape(S: Matrix, shift: jax.Array, direction: Stacks, V: Stacks, width: jax
         mean = trace / jnp.minimum(width, v.shape[-1])
         length = jnp.where(descends, jnp.sqrt(_KICK * jnp.maximum(mean, 1) / size), 0)
         moves.append(length[:, None, None] * p * jnp.where(is_spare, 0, linalg.adj(vectors[..., :1])))
-        is_full.append((descends & (values[:, 0] > _NEGLIGIBLE * mean)).any() & (width < v.shape[1]))
-    return Escape(tuple(moves), jnp.stack(is_full).any())
+        counts = descends & (width < v.shape[1]) & (mean > 0)
+        fullness.append(jnp.where(counts, values[:, 0] / mean, 0).max())
+    return Escape(tuple(moves), jnp.stack(fullness).max())
 
 
 def filled(V: Stacks, width: jax.Array) -> Stacks:

@@ -21,12 +21,28 @@ _LEAD = 0.3  # a round's accuracy over the infeasibility: more would be wasted o
 # Strictness is |S V| / |V| over the shift. The test often passes at 10, and costs less than a Newton step.
 _FIRST_STRICTNESS, _STRICTER, _LAXER = 10.0, 0.5, 4.0
 _STRICT = 0.5  # from here on a failure is not put down to the gradient
+_FULL = 1e-4  # the fullness of V above which it has no column to spare
+# A width that is only just too small is found late and converges slowly. So at such an accuracy, strictness
+# and fullness, a failure is not looked into further.
+_LATE, _FAIRLY_STRICT, _CROWDED = 1e-4, 2.5, 1e-2
 _FIRST_PENALTY, _PENALTY_GROWTH = 1.0, 4.0
 _CONTRACTION = 0.25  # the penalty grows unless a round leaves less than this share of the infeasibility
 _MAX_FAILURES = 3  # of the test, in a row, at one width
 _PATIENCE, _PROGRESS = 12, 0.9  # rounds, in which the infeasibility must fall to this share of its least
 _POLISH = 1e-3  # times tol: the accuracy for derivatives, since X errs by far more than the objective
 _ROUNDING = 30  # times the machine epsilon: the best accuracy to polish to
+
+
+class Finding(NamedTuple):
+    """How a round ended: with what `Escape.fullness` if its test failed, and whether it ran out of steps."""
+
+    is_proved: jax.Array
+    fullness: jax.Array
+    is_cut_short: jax.Array
+
+    @property
+    def is_full(self) -> jax.Array:
+        return self.fullness > _FULL
 
 
 class Schedule(NamedTuple):
@@ -100,19 +116,22 @@ class Schedule(NamedTuple):
         program: FactoredProgram,
         settings: Settings,
         measures: Measures,
-        is_proved: jax.Array,
-        is_full: jax.Array,
+        finding: Finding,
         can_grow: jax.Array,
-        is_cut_short: jax.Array,
     ) -> Schedule:
         """The next round's schedule."""
         infeasibility, aim = measures.infeasibility(program), goal(settings)
         is_feasible = infeasibility <= aim / 2
-        fails = ~is_proved & self.is_strict
-        needs_columns = fails & (is_full | (self.failures >= _MAX_FAILURES))
-        grows = needs_columns & can_grow
+        fails = ~finding.is_proved & self.is_strict
+        needs_columns = fails & (finding.is_full | (self.failures >= _MAX_FAILURES))
+        is_crowded = (
+            (self.accuracy <= _LATE) & (self.strictness <= _FAIRLY_STRICT) & (finding.fullness > _CROWDED)
+        )
+        grows = (needs_columns | is_crowded) & can_grow
         # Early multipliers can call for a higher rank than the last ones do.
-        advances = is_proved | (needs_columns & ~can_grow & ~self.has_arrived(program, settings, measures))
+        advances = finding.is_proved | (
+            needs_columns & ~can_grow & ~self.has_arrived(program, settings, measures)
+        )
 
         wanted = jnp.clip(_LEAD * infeasibility, _TIGHTENING * self.accuracy, self.accuracy)
         accuracy = jnp.where(advances, jnp.where(wanted < 2 * aim, aim, wanted), self.accuracy)
@@ -121,19 +140,20 @@ class Schedule(NamedTuple):
         is_tighter = accuracy < self.accuracy
         is_new = grows | is_tighter | (advances & ~is_feasible)
         laxer = jnp.minimum(_LAXER * self.strictness, _FIRST_STRICTNESS)
+        # A gradient that came out smaller than was asked would otherwise have its point tested again.
+        overshoot = jnp.clip(measures.slope / self.slope_wanted(program, measures), _STRICTER**2, 1)
+        is_idle = finding.is_proved | fails | finding.is_cut_short
         return Schedule(
             y=jnp.where(advances, measures.y, self.y),
             penalty=jnp.where(is_slow, _PENALTY_GROWTH * self.penalty, self.penalty),
             accuracy=accuracy,
-            strictness=jnp.where(is_new, laxer, _STRICTER * self.strictness),
+            strictness=jnp.where(is_new, laxer, _STRICTER * overshoot * self.strictness),
             level=self.level + grows,
             infeasibility=jnp.where(advances, infeasibility, self.infeasibility),
             least_infeasibility=jnp.where(has_improved, infeasibility, self.least_infeasibility),
             failures=jnp.where(advances | grows, 0, self.failures + fails),
-            idle_rounds=jnp.where(
-                has_improved | grows | is_tighter, 0, self.idle_rounds + (is_proved | fails | is_cut_short)
-            ),
-            is_full=is_full,
+            idle_rounds=jnp.where(has_improved | grows | is_tighter, 0, self.idle_rounds + is_idle),
+            is_full=finding.is_full,
         )
 
 
