@@ -8,7 +8,7 @@ import scipy.linalg
 from fwjax import _linalg as linalg
 
 
-@jax.jit
+@linalg.jit
 @jax.vmap
 def kernels(X, D):
     factors = linalg.factor(X)
@@ -23,7 +23,7 @@ def test_factors_and_steps_under_vmap(n, field):
     R, D = rng.normal(size=(2, 2, 3, n, n)) + field * rng.normal(size=(2, 2, 3, n, n))
     X, D = R @ R.conj().mT + np.eye(n), D + D.conj().mT - np.eye(n)
     X[1, 0] *= -1
-    L, inverse, solved, step, is_definite = kernels(X, D)
+    L, inverse, solved, step, is_definite = jax.device_get(kernels(X, D))
     np.testing.assert_array_equal(is_definite, [[True] * 3, [False, True, True]])
     X, D = X[0], D[0]
     np.testing.assert_allclose(L[0], np.linalg.cholesky(X), atol=1e-10)
@@ -31,6 +31,18 @@ def test_factors_and_steps_under_vmap(n, field):
     np.testing.assert_allclose(solved[0], np.linalg.solve(X, D), atol=1e-10)
     least = min(scipy.linalg.eigvalsh(d, x)[0] for x, d in zip(X, D, strict=True))
     assert step[0] == pytest.approx(1 / max(-least, 1 / 16), rel=0.02)
+
+
+@pytest.mark.parametrize("field", [0, 1j])
+def test_a_few_small_matrices_are_factored_alike_by_lapack_and_numpy(field):
+    rng = np.random.default_rng(0)
+    R = rng.normal(size=(3, 12, 12)) + field * rng.normal(size=(3, 12, 12))
+    X = R @ R.conj().mT + np.eye(12)
+    X[1, 5, 5], X[2, 0, 0] = -1, np.nan
+    factors = linalg.jit(linalg.factor)(X)
+    np.testing.assert_array_equal(linalg.is_definite(factors), [True, False, False])
+    np.testing.assert_allclose(np.asarray(factors)[0] @ np.linalg.cholesky(X[0]), np.eye(12), atol=1e-12)
+    np.testing.assert_allclose(linalg.inverse_factor(X[:2]), np.asarray(factors)[:2], atol=1e-12)
 
 
 def test_anywhere_looks_across_nested_batches():

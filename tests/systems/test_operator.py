@@ -1,11 +1,11 @@
 """The constraint operator and its Schur kernels, against dense NumPy."""
 
-import jax
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 
 from fwjax import Problem
+from fwjax import _linalg as linalg
 from fwjax._data.arrangement import arrangement
 from fwjax._data.sparse import Pattern
 from fwjax._linalg.gather import times_banded
@@ -48,7 +48,7 @@ def check(name, is_complex, is_sparse=True):
     def stored(a):
         return BCOO((a[a != 0], np.argwhere(a)), shape=a.shape) if is_sparse else a
 
-    @jax.jit
+    @linalg.jit
     def run(problem, X, Z, y):
         operator = scale(problem)[0].A
         return operator((X,)), operator.adjoint(y)[0], complement(operator, (X,), (Z,))
@@ -76,7 +76,7 @@ def test_products_with_a_narrow_combination():
     X, D = rng.normal(size=(2, n, n)) + 1j * rng.normal(size=(2, n, n)), np.zeros((2, n, n), complex)
     D[block, i, j] = rng.normal(size=5) + 1j * rng.normal(size=5)
     D += D.conj().mT
-    np.testing.assert_allclose(jax.jit(lambda X, D: times_banded(X, D, band))(X, D), X @ D, atol=1e-12)
+    np.testing.assert_allclose(linalg.jit(lambda X, D: times_banded(X, D, band))(X, D), X @ D, atol=1e-12)
     assert arrangement(Pattern((1, 1, n, n), *np.zeros((3, n)), np.arange(n))).band is None
 
 
