@@ -9,10 +9,10 @@ import jax
 
 # The older emitters compile a solver in half the time, and its code is no slower.
 _OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# LLVM's optimiser takes two thirds of the time, and hoisting out of loops a sixth of the rest.
+# LLVM's optimiser takes two thirds of the time, and these passes of XLA a fifth of the rest.
 _NO_OPTIMISER = {
     "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
 }
 
 

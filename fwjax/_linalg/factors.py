@@ -84,6 +84,8 @@ def _substitute(factors: jax.Array, B: jax.Array, upper: bool) -> jax.Array:
 
 @one_at_a_time
 def _divide(factors: jax.Array, B: jax.Array) -> jax.Array:
+    # XLA would fold the transpose, which is free, into the product that made B, which slows that by half.
+    B = lax.optimization_barrier(B)
     return adj(_substitute(factors, _substitute(factors, adj(B), upper=False), upper=True))
 
 

@@ -76,25 +76,25 @@ def _indexed(A: IndexedStack, X: jax.Array, Z: jax.Array) -> jax.Array:
     def factors() -> list[jax.Array]:
         """With the constraints on the last axis, so that every gather below copies whole rows."""
         block = lax.div(a, jnp.int32(n))
-        left = take(X.reshape(-1, n), a).conj() * A.values.T[..., None]
+        left = take(X.reshape(-1, n), a).conj()
         if count > 1:
             left = jnp.where(block[..., None, None] == np.arange(count)[:, None], left[:, :, None], 0)
         right, border = take(Z.reshape(-1, n), block * n + b), A.chosen()
         if len(A.rows):  # the filled constraints' rows and columns, which meet each other twice
             G = _dense_products(A.filled.A, X, Z)
             border = jnp.vstack([border, jax.vmap(A.apply_short)(G) + matmul(A.filled.apply(G), border) / 2])
+        mirrored = jnp.roll(border, len(A.rows), 0)
         # Flat, or XLA would put off the transposes until it gathers.
-        return [
-            M.ravel()
-            for M in (left.reshape(width, m, -1).mT, right.mT, border, jnp.roll(border, len(A.rows), 0))
-        ]
+        return [M.ravel() for M in (left.reshape(width, m, -1).mT, right.mT, A.values.T, border, mirrored)]
 
-    held = materialised(factors, X) if (m * width) ** 2 > _WORTH_HOLDING else factors()
-    left, right, border, mirrored = (M.reshape(M.size // m, m) for M in held)
+    held = materialised(factors, X) if (m * width) ** 2 > _WORTH_HOLDING / 8 else factors()
+    left, right, values, border, mirrored = (M.reshape(M.size // m, m) for M in held)
 
     def rows(k: Any) -> jax.Array:
-        pairs = (take(left, l * count * n + a[k]) * take(right, l * n + b[k]) for l in range(width))
-        return (A.values[:, k, None].conj() * total(pairs)).real
+        pairs = (
+            take(left, l * count * n + a[k]) * take(right, l * n + b[k]) * values[l] for l in range(width)
+        )
+        return (values[k, :, None].conj() * total(pairs)).real
 
     M = matmul(border.T, mirrored) if len(A.rows) else jnp.zeros((m, m), X.real.dtype)
     if width <= MAX_UNROLLED_WIDTH:
