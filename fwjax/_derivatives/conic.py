@@ -104,7 +104,7 @@ class _CentralInverse(NamedTuple):
         )
         parts = program.each(lambda cone, X, S: cone.eliminate(X, S, safe), point.X, point.S)
         left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
-        return cls(program, point, mu, parts, factorise(program, left, right, 0.0, low_rank))
+        return cls(program, point, mu, parts, factorise(program, left, right, 0.0, low_rank, point.balance()))
 
     def _plus_scaled(self, X: Stacks, D: Stacks) -> Stacks:
         return tuple(x + part.apply(d) for x, part, d in zip(X, self.parts, D, strict=True))

@@ -64,7 +64,7 @@ class Newton:
         )
         self.Z = tuple(part.Z for part in self.parts)
         left, right, low_rank = zip(*(part.terms for part in self.parts), strict=True)
-        self.normal = factorise(program, left, right, state.shift, low_rank)
+        self.normal = factorise(program, left, right, state.shift, low_rank, self.point.balance())
         nothing = jax.tree.map(jnp.zeros_like, (self.Z, self.Z, jnp.stack([self.kappa, self.kappa])))
         terms: Any = linalg.cond(linalg.anywhere(self.has_residual), self._residual_terms, lambda: nothing)
         self.W, self.G, self.gains = terms
