@@ -109,10 +109,10 @@ class Cone(abc.ABC):
         """A function that vanishes on the central path, and stays smooth and regular as mu falls to 0."""
 
     def linearised(self, X: jax.Array, S: jax.Array, dX: jax.Array, dS: jax.Array) -> jax.Array:
-        return jax.jvp(lambda *pair: self.complementarity(*pair, 0), (X, S), (dX, dS))[1]
+        return jax.jvp(lambda X, S: self.complementarity(X, S, 0), (X, S), (dX, dS))[1]
 
     def linearised_adjoint(self, X: jax.Array, S: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vjp(lambda *pair: self.complementarity(*pair, 0), X, S)[1](r)
+        return jax.vjp(lambda X, S: self.complementarity(X, S, 0), X, S)[1](r)
 
     @abc.abstractmethod
     def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> Elimination: ...

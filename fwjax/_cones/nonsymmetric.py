@@ -8,6 +8,7 @@ all the work is done in a basis that makes it the identity.
 from __future__ import annotations
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -73,7 +74,9 @@ class Nonsymmetric(VectorCone):
     def _normal(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Z / |Z| and 1 / |Z|, from exp(-barrier), which is smooth up to the boundary."""
         size = jax.lax.stop_gradient(jnp.abs(s).max(1, keepdims=True))
-        value, pull = jax.vjp(lambda s: math.prod(self.logarithms(*_entries(s))), s / size)
+        value, pull = jax.vjp(
+            lambda s: functools.reduce(jnp.multiply, self.logarithms(*_entries(s))), s / size
+        )
         (gradient,) = pull(jnp.ones_like(value))
         length = jnp.sqrt(dot(gradient, gradient))
         return gradient / length, value[:, None] * size / length
@@ -129,7 +132,8 @@ class Nonsymmetric(VectorCone):
         def goes_on(carry: tuple[jax.Array, ...]) -> jax.Array:
             return carry[1] & (carry[2] < _SHADOW_STEPS)
 
-        return linalg.while_loop(goes_on, newton, (s, jnp.asarray(True), jnp.int32(0)))[0]
+        first: tuple[jax.Array, ...] = (s, jnp.asarray(True), jnp.int32(0))
+        return linalg.while_loop(goes_on, newton, first)[0]
 
     def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
         """X is normal to the barrier's level set at S, and <X, S> = 3 mu."""

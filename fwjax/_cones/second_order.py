@@ -170,4 +170,5 @@ class _Commuting(NamedTuple):
     def lift(self, r: jax.Array) -> jax.Array:
         return self._filter(self.large, self.small, 2 / (1 / self.large + 1 / self.small), r)
 
-    lift_adjoint = lift
+    def lift_adjoint(self, r: jax.Array) -> jax.Array:
+        return self.lift(r)

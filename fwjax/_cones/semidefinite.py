@@ -123,4 +123,5 @@ class _Commuting(NamedTuple):
     def lift(self, r: jax.Array) -> jax.Array:
         return self._filter(self.inverse_sum, r)
 
-    lift_adjoint = lift
+    def lift_adjoint(self, r: jax.Array) -> jax.Array:
+        return self.lift(r)

@@ -227,12 +227,12 @@ def _read_cones(cones: Any, costs: Sequence[Input], is_tuple: bool) -> list[Vect
                 f"cones{label} must be None, fwjax.SecondOrder(), fwjax.Exponential() or fwjax.Power(alpha), "
                 f"not {cone!r}."
             )
+        if cone and len(C.shape) != 1:
+            raise ValueError(f"C{label} has shape {C.shape}: it is no vector, as a {cone.name} cone needs.")
         try:
-            if cone and len(C.shape) != 1:
-                raise ValueError(f"it has shape {C.shape}, and is no vector")
             fitted.append(cone and cone.fitted(C.shape[0]))
         except ValueError as error:
-            raise ValueError(f"C{label} does not suit a {cone.name} cone: {error}.") from None
+            raise ValueError(f"C{label} does not suit {cone}: {error}.") from None
     return fitted
 
 

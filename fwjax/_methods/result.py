@@ -62,7 +62,8 @@ def solution(
 def starting_point(problem: Problem, start: Any) -> Point:
     """A `Solution`, or an X alone, as a point in the user's units. With an X alone the rest is zero."""
     b, xp = problem.b, linalg.namespace(start)
-    y, u = np.zeros(b.shape, _dtype(b)), np.zeros(problem.free[0].shape if problem.free else 0, _dtype(b))
+    y: Any = np.zeros(b.shape, _dtype(b))
+    u: Any = np.zeros(problem.free[0].shape if problem.free else 0, _dtype(b))
     if not isinstance(start, Solution):
         X = _stacks("start", problem, start)
         return Point(X, y, tuple(map(xp.zeros_like, X)), u)

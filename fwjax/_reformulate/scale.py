@@ -73,9 +73,9 @@ def scale(problem: Problem) -> tuple[Program, Scaling]:
     free = jnp.square(d[-1][:, 0])
     dual_weights = tuple(jnp.sqrt(cost / C_size) / e for e in d[:-1])
     units = Units(rhs * cost, row * (rhs / b_size), dual_weights, cost / C_size / free)
-    *C, c = (stack / cost for stack in C)
+    C, c = tuple(stack / cost for stack in C[:-1]), C[-1][:, 0, 0] / cost
     operator = Operator.of(data.A, A[:-1], len(b))
-    program = Program(tuple(C), operator, b / rhs, c[:, 0, 0], A[-1][..., 0, 0], Q, cones, units, is_valid)
+    program = Program(C, operator, b / rhs, c, A[-1][..., 0, 0], Q, cones, units, is_valid)
     return program, Scaling(d[:-1], free, row, rhs, cost)
 
 

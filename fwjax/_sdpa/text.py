@@ -65,7 +65,7 @@ class OversizedFileError(SDPAError, memory.TooLargeError):
 
 
 class Text(NamedTuple):
-    """A stretch of the file `path` without its comments, starting at line `first`."""
+    """A part of the file `path` without its comments, starting at line `first`."""
 
     path: str
     content: str
