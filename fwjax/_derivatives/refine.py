@@ -50,7 +50,9 @@ def refine(correction: Callable[[Sweep], tuple[Point, Point]], rhs: Point, is_wa
         goes_on = is_taken & (ahead > default_tolerance(real.dtype) / 10) & (old.count < _MAX_SWEEPS)
         new = Sweep(linalg.select(is_taken, d, old.d), old.is_retry, old.count + 1, change, error, goes_on)
         is_retry = ~goes_on & ~old.is_retry & ~(error <= accepted)
-        return linalg.select(old.goes_on, linalg.select(is_retry, first._replace(is_retry=jnp.asarray(True)), new), old)
+        return linalg.select(
+            old.goes_on, linalg.select(is_retry, first._replace(is_retry=jnp.asarray(True)), new), old
+        )
 
     start = linalg.batched_like(is_wanted & (size > 0), first)
     last = linalg.while_loop(lambda state: linalg.anywhere(state.goes_on), sweep, start)
