@@ -47,7 +47,7 @@ def shared(problem: Problem) -> Reformulation | None:
     Its data is NumPy's.
     """
     data = stacked(problem)
-    m, p = shapes.row_class(max(len(data.b), 1)), shapes.row_class(_free_count(data))
+    m, p = shapes.constraint_class(data), shapes.row_class(_free_count(data))
     if _work(data) > work.LARGE or sparse_plan(problem):
         return merged(problem)
     packings = shapes.shared(data.layout.groups, m)

@@ -13,6 +13,7 @@ from fwjax._reformulate.pad.packing import Packing, kept, pack, pack_cones, unit
 from fwjax._reformulate.pad.work import NEGLIGIBLE, SMALL, STACK_COMPILATION, block_work, dense_work
 
 _SMALL_ORDER, _SMALL_COUNTS = 16, (1, 2, 4)  # the stacks that small problems get, whatever their blocks
+_LEAST_ROWS = 16
 _SHORT_VECTOR = 128  # so many more entries cost next to nothing, however many constraints there are
 _FEW_SIZES = 3  # so many are not merged: a traced program runs often, and merging adds work
 
@@ -62,9 +63,15 @@ def _small(groups: Sequence[Group], m: int) -> Packing | None:
     return next((packing.resized(count) for count in counts if count >= packing.group.count), None)
 
 
+def constraint_class(data: Data) -> int:
+    """Cones and a quadratic cost multiply the kinds of program, so with them the least class is left out."""
+    is_plain = data.quadratic is None and not any(group.cone for group in data.layout.groups)
+    return row_class(max(len(data.b), 1 if is_plain else _LEAST_ROWS + 1))
+
+
 def row_class(m: int) -> int:
     """What a number of constraints, or of free variables, is rounded up to."""
-    return _multiple(m, 16 if m <= 16 else 48 if m <= 96 else 32 if m <= 256 else 64)
+    return _multiple(m, _LEAST_ROWS if m <= _LEAST_ROWS else 48 if m <= 96 else 32 if m <= 256 else 64)
 
 
 def _order_class(n: int) -> int:
