@@ -190,3 +190,78 @@ def sensors(n=6, side=1.0, noise=0.0, seed=0):
     if noise:
         return cp.Problem(cp.Minimize(cp.norm1(misfit)), [Z[:2, :2] == np.eye(2)]), points
     return cp.Problem(cp.Minimize(0), [Z[:2, :2] == np.eye(2), misfit == 0]), points
+
+
+def enclosing_ellipsoid(n=3, points=12, seed=0):
+    A, b = cp.Variable((n, n), PSD=True), cp.Variable((n, 1))
+    inside = cp.norm(A @ gaussian(n, points, seed=seed) + b @ np.ones((1, points)), axis=0) <= 1
+    return cp.Problem(cp.Maximize(cp.log_det(A)), [inside])
+
+
+def inscribed_ellipsoid(n=3, faces=12, seed=0):
+    B, d, a = (
+        cp.Variable((n, n), PSD=True),
+        cp.Variable(n),
+        np.vstack([gaussian(faces, n, seed=seed), np.eye(n), -np.eye(n)]),
+    )
+    return cp.Problem(cp.Maximize(cp.log_det(B)), [cp.norm(a @ B, axis=1) + a @ d <= 1])
+
+
+def graphical_lasso(n=5, seed=0):
+    K, S = cp.Variable((n, n), symmetric=True), np.cov(gaussian(n, 3 * n, seed=seed))
+    return cp.Problem(cp.Minimize(cp.trace(S @ K) - cp.log_det(K) + 0.1 * cp.sum(cp.abs(K))))
+
+
+def experiment_design(n=3, choices=12, seed=0):
+    w, V = cp.Variable(choices, nonneg=True), gaussian(n, choices, seed=seed)
+    return cp.Problem(cp.Maximize(cp.log_det(V @ cp.diag(w) @ V.T)), [cp.sum(w) == 1])
+
+
+def logistic_regression(n=4, samples=30, seed=0):
+    w, X = cp.Variable(n), gaussian(samples, n, seed=seed)
+    labels = np.sign(X[:, 0] + gaussian(samples, seed=seed + 1))
+    loss = cp.sum(cp.logistic(-cp.multiply(labels, X @ w)))
+    return cp.Problem(cp.Minimize(loss + 0.1 * cp.sum_squares(w) + 0.5 * cp.norm1(w)))
+
+
+def maximum_entropy(n=12, moments=3, seed=0):
+    p, A = cp.Variable(n), gaussian(moments, n, seed=seed)
+    return cp.Problem(cp.Maximize(cp.sum(cp.entr(p))), [cp.sum(p) == 1, A @ p == A[:, : n // 2].mean(1)])
+
+
+def quantum_entropy(n=3, seed=0):
+    X = cp.Variable((n, n), symmetric=True)
+    energy = cp.trace(symmetric(n, seed) @ X)
+    return cp.Problem(cp.Maximize(cp.von_neumann_entr(X) - 0.3 * energy), [cp.trace(X) == 1])
+
+
+def powers(n=4, seed=0):
+    """Power cones of three entries and of many."""
+    x, weights = cp.Variable(n), np.arange(1.0, n + 1)
+    gain = cp.geo_mean(x, weights, approx=False) - cp.pnorm(x - gaussian(n, seed=seed), 1.7, approx=False) / 5
+    return cp.Problem(cp.Maximize(gain), [cp.sum(cp.power(x, 2.5, approx=False)) <= 3])
+
+
+def projection(n=5, seed=0):
+    X = cp.Variable((n, n), PSD=True)
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - symmetric(n, seed) / 2)), [cp.diag(X) == 1])
+
+
+def penalised_psd_variable(n=6, seed=0):
+    X, P = cp.Variable((n, n), PSD=True), np.eye(n) + 0.5
+    cost = cp.trace(symmetric(n, seed) @ X) + cp.quad_form(cp.diag(X) - 1, P)
+    return cp.Problem(cp.Minimize(cost - cp.log(X[0, 1])))
+
+
+OTHER_CONES = [
+    enclosing_ellipsoid,
+    inscribed_ellipsoid,
+    graphical_lasso,
+    experiment_design,
+    logistic_regression,
+    maximum_entropy,
+    quantum_entropy,
+    powers,
+    projection,
+    penalised_psd_variable,
+]

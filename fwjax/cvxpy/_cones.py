@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fwjax._cones.exponential import Exponential
+from fwjax._cones.power import Power
+from fwjax._cones.second_order import SecondOrder
 from fwjax._data.layout import Group
-from fwjax.cvxpy._pending import Exponential, Power, SecondOrder
 from fwjax.cvxpy._terms import ROUNDING, Terms
 
 # An arrow block is cut into pieces this wide, or wider if there would be more pieces than _MAX_PIECES.
@@ -88,7 +90,7 @@ def lower(dims: Any, A: Terms, arrow_width: int | None) -> Lowering:
     if dims.exp:
         vectors.append((Exponential(), np.arange(starts[-2], starts[-1])))
     if dims.p3d:
-        vectors.append((Power(tuple(map(float, np.ravel(dims.p3d)))), np.arange(starts[-1], total)))
+        vectors.append((Power(np.array(dims.p3d, float)), np.arange(starts[-1], total)))
 
     parts, counts, at = (
         [Terms.constant(np.arange(dims.zero), np.arange(dims.zero))],

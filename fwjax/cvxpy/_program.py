@@ -43,11 +43,12 @@ class Source(NamedTuple):
         def read(tensor: Any, height: int) -> Terms:
             if tensor is None:
                 return Terms.constant(np.zeros(0, int), 0)
-            coo = tensor.tocoo()
-            column, row = np.divmod(coo.row.astype(np.int64), max(height, 1))
-            return Terms(row, column, (coo.col.astype(np.int64) + 1) % size, coo.data.astype(float))
+            csc = tensor.tocsc()
+            column, row = np.divmod(csc.indices.astype(np.int64), max(height, 1))
+            parameter = np.repeat(np.arange(1, csc.shape[1] + 1) % size, np.diff(csc.indptr))
+            return Terms(row, column, parameter, csc.data.astype(float))
 
-        one_first = np.roll(np.arange(width + 1), -1)
+        one_first = np.arange(1, width + 2) % (width + 1)
         c, A = read(program.q, 1).in_columns(one_first), read(program.A, height).in_columns(one_first)
         return cls(c, A, read(program.P, width), program.cone_dims, (height, width), size, partners)
 

@@ -67,7 +67,7 @@ def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
     return concatenate(parts)
 
 
-def shifted(problem: Problem, y: np.ndarray) -> Problem:
+def shifted(problem: Problem, y: Any) -> Problem:
     """A problem of NumPy's arrays, with its multipliers measured from `y`."""
     data = stacked(problem)
 

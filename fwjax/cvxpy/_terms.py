@@ -35,6 +35,11 @@ class Terms(NamedTuple):
         return Terms(self.column, self.row, self.parameter, self.value)
 
     def where(self, chosen: np.ndarray) -> Terms:
+        """The terms that a mask or a list of positions chooses."""
+        if chosen.dtype == bool:
+            chosen = chosen.nonzero()[0]
+            if len(chosen) == len(self.row):
+                return self
         return Terms(self.row[chosen], self.column[chosen], self.parameter[chosen], self.value[chosen])
 
     def times(self, factor: Any) -> Terms:

@@ -14,7 +14,6 @@ from fwjax.cvxpy import _columns, _cones, _rows
 from fwjax.cvxpy._forms import Form, LmiForm, PrimalForm
 from fwjax.cvxpy._linear import Linear, namespace, with_one
 from fwjax.cvxpy._model import CONE, EQUATION, VARIABLE, Model
-from fwjax.cvxpy._pending import READY
 from fwjax.cvxpy._program import Source
 from fwjax.cvxpy._rows import Sizes
 from fwjax.cvxpy._terms import marks
@@ -22,7 +21,7 @@ from fwjax.cvxpy._terms import marks
 
 def takes_every_cone(method: Method | None) -> bool:
     """Whether the method takes cones other than psd ones, and a quadratic cost."""
-    return READY and (method is None or isinstance(method, PrimalDual))
+    return method is None or isinstance(method, PrimalDual)
 
 
 class Translation:

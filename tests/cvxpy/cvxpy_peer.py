@@ -59,14 +59,12 @@ def solve_by_scs(problem):
 def _in_cone(S, group):
     if group.cone is None:
         return S >= 0 if group.size == 1 else S >> 0
-    name = type(group.cone).__name__
-    if name == "SecondOrder":
+    if isinstance(group.cone, fwjax.SecondOrder):
         S = cp.reshape(S, (group.cone.size, -1), order="F")
         return cp.SOC(S[0], S[1:])
-    triples = S[0::3], S[1::3], S[2::3]
-    return (
-        cp.ExpCone(*triples) if name == "Exponential" else cp.PowCone3D(*triples, np.array(group.cone.alpha))
-    )
+    if isinstance(group.cone, fwjax.Exponential):
+        return cp.ExpCone(S[0::3], S[1::3], S[2::3])
+    return cp.PowCone3D(S[0::3], S[1::3], S[2::3], np.array(group.cone.alpha))
 
 
 def _multiplier(cone):

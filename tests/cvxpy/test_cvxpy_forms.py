@@ -31,7 +31,9 @@ CHOICES = [
     (models.hermitian_lmi, "lmi", 2),
     (models.lmi_with_an_equation, "lmi", 5),
     (models.mixed, "primal", None),
-    (models.least_squares, "lmi", 8),
+    (models.least_squares, "lmi", 4),
+    (models.projection, "lmi", 10),
+    (models.penalised_psd_variable, "primal", 8),
     (models.cones_of_every_length, "lmi", None),
     (models.box, "lmi", 4),
     (models.only_equations, "lmi", 0),
@@ -52,6 +54,15 @@ def test_both_forms_give_the_answer_and_the_smaller_is_chosen(translated, build,
         orders.append(order_of(translated[-1]))
     assert problem.solver_stats.extra_stats["form"] == choice
     assert orders[2] == min(orders) and order in (None, orders[2])
+
+
+@pytest.mark.parametrize("form", ["primal", "lmi"])
+@pytest.mark.parametrize("build", models.OTHER_CONES)
+def test_other_cones_in_both_forms(translated, build, form):
+    problem, reference = build(), build()
+    np.testing.assert_allclose(problem.solve(solver=Solver(form=form)), reference.solve(**TIGHT), atol=1e-6)
+    for ours, theirs in zip(values(problem), values(reference), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
 def test_a_hermitian_variable_is_one_complex_block(translated):

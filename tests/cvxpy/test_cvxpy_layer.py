@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 from cvxpy_models import gaussian, hermitian, symmetric
 
-from fwjax import Status
+from fwjax import FactorWidth, Status
 from fwjax.cvxpy import Layer
 
 
@@ -142,7 +142,7 @@ def test_bad_models_and_arguments_are_named():
         (lambda: Layer(problem, [p, q], x), "list or tuple"),
         (lambda: Layer(problem, [p, q], [cp.Variable(name="other")]), "other is not among"),
         (lambda: Layer(cp.Problem(cp.Minimize(q * p @ x)), [p, q], [x]), "DPP"),
-        (lambda: Layer(cp.Problem(cp.Minimize(cp.exp(q * x[0]))), [q], [x]), "ExpCone"),
+        (lambda: Layer(cp.Problem(cp.Minimize(cp.exp(q * x[0]))), [q], [x], FactorWidth(2)), "ExpCone"),
         (lambda: layer(np.ones(2)), "takes 2 parameters"),
         (lambda: layer(np.ones(3), 1.0), r"\(p\) has shape \(2,\)"),
         (lambda: layer(np.ones((3, 2)), np.ones(4)), "agree in size"),

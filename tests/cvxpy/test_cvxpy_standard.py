@@ -11,27 +11,25 @@ SUITES = [
     standard.StandardTestQPs,
     standard.StandardTestSOCPs,
     standard.StandardTestSDPs,
+    standard.StandardTestECPs,
+    standard.StandardTestPCPs,
+    standard.StandardTestMixedCPs,
     standard.StandardTestInfeasibleProblems,
 ]
 TESTS = {name: getattr(suite, name) for suite in SUITES for name in vars(suite) if name.startswith("test_")}
-REFUSED = {name: "mixed-integer" for name in TESTS if name.startswith("test_mi_")} | {
-    "test_exp_cone": "ExpCone",
-    "test_soc_exp_mixed": "ExpCone",
-    "test_power_cone_3d": "PowCone3D",
-    "test_power_cone_nd": "PowCone",
-}
+REFUSED = {name for name in TESTS if name.startswith("test_mi_")}
 # The first needs SDPA's multiple-precision build; the others assert that bounds reach the solver as such.
 INAPPLICABLE = {"test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr"}
 
 
-@pytest.mark.parametrize("name", sorted(TESTS.keys() - REFUSED.keys() - INAPPLICABLE))
+@pytest.mark.parametrize("name", sorted(TESTS.keys() - REFUSED - INAPPLICABLE))
 def test_standard(name):
     TESTS[name](solver=Solver())
 
 
 @pytest.mark.parametrize("name", sorted(REFUSED))
-def test_other_cones_and_integers_are_refused(name):
-    with pytest.raises(cp.SolverError, match=REFUSED[name]):
+def test_integers_are_refused(name):
+    with pytest.raises(cp.SolverError, match="mixed-integer"):
         TESTS[name](solver=Solver())
 
 
