@@ -42,7 +42,7 @@ def refine(correction: Callable[[Sweep], tuple[Point, Point]], rhs: Point, is_wa
         residual, step = correction(old)
         d = jax.tree.map(jnp.add, old.d, step)
         length = norm((d.X, d.S))
-        change = norm((step.X, step.S)) / (length + real.tiny)
+        change = jnp.where(length > 0, norm((step.X, step.S)) / length, 0)
         is_taken = (old.count < 2) | (change < _LEAST_GAIN * old.change)
         # The next sweep would shrink the change as this one did.
         ahead = jnp.where(is_taken, change * jnp.minimum(change / (old.change + real.tiny), 1), change)

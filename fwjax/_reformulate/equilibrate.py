@@ -35,10 +35,10 @@ class _Weights(NamedTuple):
     number: jax.Array
 
 
-def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any]) -> Stacks:
+def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides: int) -> Stacks:
     """For each stack the diagonal (count, n) of the D in D C D and D A_i D.
 
-    The last stack holds the free variables and then b, as 1 x 1 blocks.
+    The last stack holds the free variables and then so many right-hand `sides`, as 1 x 1 blocks.
     """
     C = [stack if is_sparse(stack) else stack[None] for stack in C]
     A, C = ([mapped(lambda a: jnp.sqrt(jnp.abs(a)), stack) for stack in stacks] for stacks in (A, C))
@@ -75,7 +75,7 @@ def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any]) -> St
     first = _Weights(ones, jnp.ones(A[0].shape[0] + 1, dtype), ones, jnp.ones((), dtype), jnp.int32(0))
     found = linalg.while_loop(goes_on, sweep, first)
 
-    orders, is_used = 2 * jnp.log2(_joined(found.indices)[:-1]), _joined(found.index_counts)[:-1] > 0
+    orders, is_used = 2 * jnp.log2(_joined(found.indices)[:-sides]), _joined(found.index_counts)[:-sides] > 0
     low, high = orders.min(where=is_used, initial=jnp.inf), orders.max(where=is_used, initial=-jnp.inf)
 
     def factors(root: jax.Array, count: jax.Array) -> jax.Array:

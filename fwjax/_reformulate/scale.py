@@ -59,7 +59,9 @@ def scale(problem: Problem) -> tuple[Program, Scaling]:
 
     is_kept = ~is_noise(*lax.stop_gradient(((*data.A, A[-1]), A, b)))
     A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), jnp.where(is_kept, b, 0)
-    d = variable_factors(cones, *lax.stop_gradient((C, A, b)))
+    # Q has the units of a row, squared. Without it, a tiny entry of C alone would set a variable's units.
+    sides = b if data.quadratic is None else jnp.stack([b, abs(jnp.diagonal(data.quadratic)) ** 0.5], 1)
+    d = variable_factors(cones, *lax.stop_gradient((C, A, sides)))
     C, A = tuple(map(congruent, C, d)), tuple(weighted(stack, d=e) for stack, e in zip(A, d, strict=True))
     row = row_norms(lax.stop_gradient(A))
     A, b = tuple(weighted(stack, 1 / row) for stack in A), b / row
@@ -88,11 +90,12 @@ def cones_of(data: Data) -> tuple[Cone, ...]:
 
 
 def variable_factors(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], b: jax.Array) -> Stacks:
-    """The diagonals of D. The last stack of C and of A is that of the free variables."""
-    C, b = _unless_batched_alone(A, (C, b))
-    cost, columns = jnp.pad(C[-1], [(0, 1), (0, 0), (0, 0)]), jnp.hstack([A[-1], b[:, None, None, None]])
-    *d, last = equilibrate((*cones, Semidefinite()), (*C[:-1], cost), (*A[:-1], columns))
-    return (*d, last[:-1])
+    """The diagonals of D. The last stack of C and of A is that of the free variables; b is (m,) or (m, k)."""
+    C, b = _unless_batched_alone(A, (C, b if b.ndim == 2 else b[:, None]))
+    k = b.shape[1]
+    cost, columns = jnp.pad(C[-1], [(0, k), (0, 0), (0, 0)]), jnp.hstack([A[-1], b[..., None, None]])
+    *d, last = equilibrate((*cones, Semidefinite()), (*C[:-1], cost), (*A[:-1], columns), k)
+    return (*d, last[:-k])
 
 
 @jax.custom_batching.custom_vmap
