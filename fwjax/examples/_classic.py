@@ -19,6 +19,7 @@ from fwjax._data.status import Status
 from fwjax.examples._arrays import concrete, read, read_square, sparse
 
 
+@linalg.standard_promotion
 def max_cut(weights: Any) -> Problem:
     """The Goemans-Williamson relaxation: minimise <-L / 4, X> with diag X = 1, for the Laplacian L.
 
@@ -39,6 +40,7 @@ def max_cut(weights: Any) -> Problem:
     return Problem(C, sparse(np.ones(n, int), [np.arange(n)] * 3, (n, n, n)), np.ones(n, int))
 
 
+@linalg.standard_promotion
 def lovasz_theta(adjacency: Any, weights: Any = None) -> Problem:
     """Lovász's theta: minimise -sum_ij sqrt(w_i w_j) X_ij with tr X = 1 and X_ij = 0 on every edge.
 
@@ -65,6 +67,7 @@ def lovasz_theta(adjacency: Any, weights: Any = None) -> Problem:
     return Problem(C, A, np.r_[1, 0 * edge])
 
 
+@linalg.standard_promotion
 def lyapunov(dynamics: Any) -> Problem:
     """The LMI for a quadratic Lyapunov function: minimise tr P with P psd and -D'P - P D - I psd.
 
@@ -91,6 +94,7 @@ def lyapunov(dynamics: Any) -> Problem:
     return Problem((0 * I, *[-I] * (len(A) - 1)), tuple(A), -I[upper])
 
 
+@linalg.standard_promotion
 def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
     """The largest t for which p(x) - t is a sum of squares: a lower bound on the polynomial p.
 
@@ -121,6 +125,7 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
     return Problem(np.zeros((n, n), int), A, b, free=([-1], np.eye(len(row), 1, dtype=int)))
 
 
+@linalg.standard_promotion
 def planted(key: Any, n: int, m: int, rank: int | None = None, dtype: Any = None) -> tuple[Problem, Solution]:
     """A random dense problem, with an interior on both sides, and its exact solution.
 
