@@ -10,6 +10,7 @@ from typing import Any
 PASS = 40_000  # one pass of a loop over fronts, in the factorisation and in the solves of a step
 PROGRAM = 400_000  # what another loop or another stack has to save in a step, to be worth compiling
 FLOP = 0.025  # in a matrix product
+_LAPACK = 64  # the order beyond which every solve with a factor is a call of LAPACK, not a product
 
 
 def dense_factor(m: Any, p: Any = 0) -> Any:
@@ -31,7 +32,7 @@ def element(q: Any) -> Any:
 
 def block(n: Any) -> Any:
     """The factors, products and step lengths of a psd block of order n."""
-    return 0.27 * n**3 + 100.0 * n * n + 500.0 * (n - 1)
+    return 0.27 * n**3 + 100.0 * n * n + 1500.0 * (n - 1) + (n > _LAPACK) * 400_000
 
 
 def rank_one(k: Any, m: Any) -> Any:

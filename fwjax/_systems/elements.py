@@ -11,8 +11,9 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
-from fwjax._linalg.gather import constant, take
+from fwjax._linalg.gather import assemble, constant, take
 from fwjax._systems import schur
+from fwjax._systems.deflation import extended
 from fwjax._systems.structure import Cells, Share
 
 _WORKSPACE = 2**22  # entries of scratch memory for the border
@@ -38,13 +39,30 @@ class Term(NamedTuple):
         """The diagonal of the Hessian, for a stack of scalars."""
         return (self.X * self.Z).real.ravel()
 
-    def elements(self) -> list[jax.Array]:
-        """Each (b, q, q), in the order of `Share.rows`."""
-        if not (self.share.parts or self.share.cells):
-            return []
-        values = _entries(self.A)
-        matrices = [schur.sparse_part(part, values, self.X, self.Z) for part in self.share.parts]
-        return matrices + [self._of_cells(cells, jnp.pad(values.real, (0, 1))) for cells in self.share.cells]
+    def elements(self, m: int, P: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        """Each (b, q, q), in the order of `Share.rows`; and the `terms` of `Normal.of`.
+
+        P is that of `Ends.apply`.
+        """
+        share, X, Z = self.share, self.X, self.Z
+        if not share.entries.size:
+            return [], jnp.zeros(m, X.real.dtype)
+        values, vectors = entries(self.A), []
+        if share.deflation:
+            values, V = share.deflation.apply(values, *X.shape[:2])
+            vectors.append(V)
+        if share.ends:
+            values, V = share.ends.apply(values, P, *X.shape[:2])
+            vectors.append(V)
+        if vectors:
+            X, Z = (extended(M, jnp.concatenate(vectors, -1)) for M in (X, Z))
+        matrices = [schur.sparse_part(part, values, X, Z) for part in share.parts]
+        matrices += [self._of_cells(cells, jnp.pad(values.real, (0, 1))) for cells in share.cells]
+        row, block, i, j = share.entries.astype(np.int32)
+        x, z = (
+            take(linalg.diagonal(M).ravel(), constant(block * X.shape[-1] + k)) for M, k in ((X, i), (Z, j))
+        )
+        return matrices, assemble(abs(x * z) * (values * values.conj()).real, row, m)
 
     def _of_cells(self, cells: Cells, values: jax.Array) -> jax.Array:
         A, d = take(values, constant(cells.entry)), cells.columns.shape[1]
@@ -79,7 +97,7 @@ class Term(NamedTuple):
         return result.reshape(D.shape)
 
 
-def _entries(A: Any) -> jax.Array:
+def entries(A: Any) -> jax.Array:
     """The values of all the entries of a sparse stack's arrangement, those of its dense rows included."""
     row, *place = A.arranged.entries.index[:, len(A.values) :]
     if not len(row):

@@ -92,7 +92,8 @@ def clique_trees(graph: Any, first: np.ndarray | None = None) -> Iterator[Clique
 def perfect_tree(graph: Any) -> CliqueTree | None:
     """The tree of the graph's own cliques if it is chordal, and else None; by maximum cardinality search."""
     n, ends = graph.shape[0], graph.indptr.tolist()
-    counts, order = [0] * n, []
+    counts = [0] * n
+    order: list[int] = []
     stacks = [list(range(n))]  # by the number of neighbours that were visited; stale entries are skipped
     while len(order) < n:
         if not stacks[-1]:

@@ -35,7 +35,7 @@ def factorise(
     """
     low_rank = low_rank or (None,) * len(X)
     kinds = tuple(
-        Kind(getattr(A, "pattern", None), *x.shape[:2], 1 if V is None else V.shape[1])
+        Kind(getattr(A, "pattern", None), len(x), x.shape[1], 1 if V is None else V.shape[1])
         for A, x, V in zip(program.A.stacks, X, low_rank, strict=True)
     )
     plan = structure(kinds, *program.F.shape) if program.Q is None else None

@@ -13,8 +13,9 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Program
+from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, take
-from fwjax._systems import elements, frontal, rank_one, schur
+from fwjax._systems import elements, frontal, rank_one, ties
 from fwjax._systems.normal import Cholesky, Normal, cholesky
 from fwjax._systems.structure import Structure
 
@@ -29,13 +30,19 @@ class _Factor:
     """
 
     structure: Structure = field(metadata={"static": True})
+    bases: tuple[ties.Basis, ...]
     fronts: tuple[frontal.Eliminated, ...]
     edge: jax.Array | None = None
     corner: Cholesky | None = None
     updates: rank_one.RankOne | None = None
 
+    def _changed(self, r: jax.Array) -> jax.Array:
+        return ties.changed([links for links in self.structure.links if links], self.bases, r)
+
     def forward(self, r: jax.Array) -> jax.Array:
         """L^-1 r, for r (m,) or (m, k)."""
+        if self.bases:
+            r = self._changed(r) if r.ndim == 1 else jax.vmap(self._changed, 1, 1)(r)
         x = frontal.forward(self.structure.schedule, self.fronts, _in_slots(self.structure, r))
         if self.edge is not None and self.corner is not None:
             rest = r[self.structure.border] - jnp.matmul(self.edge.T, x, precision="highest")
@@ -51,9 +58,9 @@ class _Factor:
             x = x - linalg.matvec(self.edge, last)
         x = jnp.concatenate([frontal.backward(plan.schedule, self.fronts, x), last, idle])
         place = np.append(plan.schedule.slot, np.arange(slots, len(x)))
-        return take(
-            x, constant(place[np.argsort(np.r_[plan.inner, plan.border, plan.idle])].astype(np.int32))
-        )
+        rows = np.concatenate([plan.inner, plan.border, plan.idle])
+        y = take(x, constant(place[np.argsort(rows)].astype(np.int32)))
+        return jax.linear_transpose(self._changed, y)(y)[0] if self.bases else y
 
 
 def _in_slots(plan: Structure, r: jax.Array) -> jax.Array:
@@ -94,12 +101,24 @@ class SparseNormal:
     ) -> SparseNormal:
         F, least = program.F, jnp.finfo(program.b.dtype).eps
         terms = list(map(elements.Term.of, plan.shares, program.A.stacks, X, Z, low_rank))
-        fronts = frontal.assembled(plan.schedule, [e for term in terms for e in term.elements()], F.dtype)
+        tied = [
+            ties.Basis.of(links, elements.entries(term.A), term.X)
+            for links, term in zip(plan.links, terms, strict=True)
+            if links
+        ]
+        P = jnp.concatenate([own for _, own in tied] or [F[:0, :0].ravel()])
+        matrices, summed = zip(*(term.elements(len(F), P) for term in terms), strict=True)
+        fronts = frontal.assembled(plan.schedule, [M for own in matrices for M in own], F.dtype)
         # As in `Normal.of`, the regularisation has to cover what cancelled on the diagonal.
-        sizes = schur.diagonal_terms(program.A, *jax.tree.map(abs, (X, Z)))
-        sizes = sizes.at[constant(plan.inner)].add(abs(take(fronts, constant(plan.schedule.diagonal))))
+        sizes = (
+            total(summed).at[constant(plan.inner)].add(abs(take(fronts, constant(plan.schedule.diagonal))))
+        )
         # A shift that one front needed would only blunt the others, and each is quick to try again.
-        outer = _Factor(plan, frontal.eliminate(plan.schedule, fronts, _in_slots(plan, sizes), least))
+        outer = _Factor(
+            plan,
+            tuple(basis for basis, _ in tied),
+            frontal.eliminate(plan.schedule, fronts, _in_slots(plan, sizes), least),
+        )
         shifts = [phase.shift.max() for phase in outer.fronts]
 
         if len(plan.border):

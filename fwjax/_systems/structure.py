@@ -16,7 +16,8 @@ import numpy as np
 from fwjax._data.arrangement import arrangement, ranks
 from fwjax._data.layout import Group
 from fwjax._data.sparse import Pattern
-from fwjax._systems import costs
+from fwjax._systems import costs, ties
+from fwjax._systems.deflation import Deflation
 from fwjax._systems.plan import Part, parts
 from fwjax._systems.schedule import Schedule, schedule
 
@@ -57,8 +58,15 @@ class Cells(NamedTuple):
 
 
 class Share(NamedTuple):
-    """One stack's elements, as `parts` for matrices and `cells` for scalars; and what it keeps apart."""
+    """One stack's elements, as `parts` for matrices and `cells` for scalars; and what it keeps apart.
 
+    `entries` is the index of the arrangement's entries, followed by those that the `deflation` adds, and with
+    the ties where their `ends` move them.
+    """
+
+    entries: np.ndarray
+    deflation: Deflation | None
+    ends: ties.Ends | None
     parts: tuple[Part, ...]
     cells: tuple[Cells, ...]
     columns: np.ndarray
@@ -82,6 +90,7 @@ class Structure:
     """
 
     shares: tuple[Share, ...]
+    links: tuple[ties.Links | None, ...]
     schedule: Schedule
     inner: np.ndarray
     border: np.ndarray
@@ -116,9 +125,11 @@ def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
     if updates > _MOST_TERMS or costs.dense_factor(max(widest, default=0) + is_border.sum()) > dense:
         return None
 
+    link = next((kind.pattern.link for kind in kinds if isinstance(kind.pattern, ties.Tied)), np.full(m, -1))
+    links, ends = ties.plan(link, indices, [kind.size for kind in kinds])
     shares = tuple(
-        _share(kind, index, is_border, *aside)
-        for kind, index, aside in zip(kinds, indices, apart, strict=True)
+        _share(kind, index, is_border, own, *aside)
+        for kind, index, own, aside in zip(kinds, indices, ends, apart, strict=True)
     )
     is_augmented = p <= _MOST_AUGMENTED
     is_idle = (uses == 0) & (not is_augmented and all(kind.pattern is not None for kind in kinds))
@@ -138,7 +149,15 @@ def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
     )
     entries += 3 * sum(rows.size * rows.shape[1] for rows in elements)
     found = Structure(
-        shares, planned, inner, *map(np.flatnonzero, (is_border, is_idle)), is_augmented, entries, cost
+        shares,
+        tuple(links),
+        planned,
+        inner,
+        np.flatnonzero(is_border),
+        np.flatnonzero(is_idle),
+        is_augmented,
+        entries,
+        cost,
     )
     return found if cost < dense else None
 
@@ -166,18 +185,29 @@ def _apart(kind: Kind, index: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _share(
-    kind: Kind, index: np.ndarray, is_border: np.ndarray, columns: np.ndarray, cones: np.ndarray
+    kind: Kind,
+    index: np.ndarray,
+    is_border: np.ndarray,
+    ends: ties.Ends | None,
+    columns: np.ndarray,
+    cones: np.ndarray,
 ) -> Share:
     entry = np.flatnonzero(~is_border[index[0]] & ~np.isin(index[1], columns))
-    if kind.size > 1:
-        entry = entry[np.argsort(index[0, entry], kind="stable")]  # the arrangement has its dense rows last
-        found = parts(index[:, entry], (len(is_border), kind.blocks, kind.size, kind.size))
-        return Share(tuple(_renumbered(part, entry) for part in found), (), columns, cones)
-    is_loose = np.isin(index[1, entry] // kind.cone, cones)
-    cells = _cells(index, entry[~is_loose], kind.cone, len(is_border)) + _cells(
-        index, entry[is_loose], 1, len(is_border)
-    )
-    return Share((), cells, columns, cones)
+    m = len(is_border)
+    if kind.size == 1:
+        is_loose = np.isin(index[1, entry] // kind.cone, cones)
+        cells = _cells(index, entry[~is_loose], kind.cone, m) + _cells(index, entry[is_loose], 1, m)
+        return Share(index, None, None, (), cells, columns, cones)
+    n, deflation = kind.size, Deflation.of(index, entry, m, kind.size)
+    if deflation:
+        entry = np.append(entry, index.shape[1] + np.arange(deflation.added.shape[1]))
+        n, index = n + deflation.extra, np.hstack([index, deflation.added])
+    if ends:
+        index = index.copy()
+        index[2:, ends.entry], n = n + ends.moved, n + ends.extra
+    entry = entry[np.argsort(index[0, entry], kind="stable")]
+    found = tuple(_renumbered(part, entry) for part in parts(index[:, entry], (m, kind.blocks, n, n)))
+    return Share(index, deflation, ends, found, (), columns, cones)
 
 
 def _renumbered(part: Part, entry: np.ndarray) -> Part:

@@ -1,4 +1,4 @@
-"""Chooses the cliques of a stack, and the sizes that they are padded to, by the cost of a step."""
+"""Chooses the cliques of a stack by the cost of a step."""
 
 from __future__ import annotations
 
@@ -8,40 +8,14 @@ from typing import Any
 import numpy as np
 
 from fwjax._data.sparse import Pattern
+from fwjax._reformulate.sparsity import ends, graph, padded
 from fwjax._systems import costs
-from fwjax._systems.elimination import CliqueTree, clique_trees, incidence
+from fwjax._systems.elimination import CliqueTree, clique_trees
 
 _FULL = 0.5  # the share of a block's entries from which no clique is much smaller than the block
-_CAPS = (
-    0,
-    4,
-    6,
-    8,
-    12,
-    16,
-    24,
-    32,
-    48,
-    64,
-    96,
-    128,
-    192,
-    256,
-)  # orders up to which cliques merge at any cost
+# The orders up to which cliques merge at any cost.
+_CAPS = (0, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _WORSE = 1.5  # times the best cost, at which no larger cap is tried
-_STACK_SHARE = 0.1  # of the blocks' cost, which another stack has to save besides `costs.PROGRAM`
-
-
-def ends(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The two vertices of each entry. A vertex is one index of one block of the stack."""
-    first = pattern.block.astype(int) * pattern.shape[2]
-    return first + pattern.i, first + pattern.j
-
-
-def graph(C: Pattern, A: Pattern) -> Any:
-    """The stack's sparsity graph: an edge wherever C or a constraint has an entry."""
-    a, b = np.hstack([ends(C), ends(A)])
-    return incidence(np.append(a, b), np.append(b, a), (C.shape[1] * C.shape[2],) * 2)
 
 
 def cliques(C: Pattern, A: Pattern, is_complex: bool) -> CliqueTree | None:
@@ -63,19 +37,6 @@ def cliques(C: Pattern, A: Pattern, is_complex: bool) -> CliqueTree | None:
             if cost > _WORSE * (own_least := min(own_least, cost)):
                 break
     return best
-
-
-def padded(sizes: np.ndarray) -> np.ndarray:
-    """Each size rounded up to one of a few, by dynamic programming."""
-    distinct, counts = np.unique(sizes, return_counts=True)
-    before = np.append(0, np.cumsum(counts))
-    penalty = costs.PROGRAM + _STACK_SHARE * costs.block(sizes).sum()
-    least, tops = np.zeros(1), [[]]
-    for k, size in enumerate(distinct.tolist()):
-        options = least + (before[k + 1] - before[: k + 1]) * costs.block(size) + penalty
-        least = np.append(least, options.min())
-        tops.append([*tops[options.argmin()], size])
-    return np.array(tops[-1])[np.searchsorted(tops[-1], sizes)]
 
 
 def _cost(n: Any, q: Any, links: Any) -> Any:

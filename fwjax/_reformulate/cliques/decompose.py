@@ -41,7 +41,8 @@ class Decomposed(NamedTuple):
         def longer(array: Any) -> Any:
             return xp.pad(array, [(0, found.rows - found.m)] + [(0, 0)] * (array.ndim - 1))
 
-        C, A, used = [], [], []
+        C, A = [], []
+        used: list[np.ndarray | None] = []
         for cost, given, forest, new in zip(
             data.C, data.A, found.forests, found.by_given(found.stacks), strict=True
         ):

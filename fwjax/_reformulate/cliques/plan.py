@@ -10,14 +10,17 @@ import numpy as np
 
 from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.sparse import Pattern
+from fwjax._reformulate import sparsity
 from fwjax._reformulate.cliques import choose
 from fwjax._systems import costs
 from fwjax._systems.elimination import CliqueTree
 from fwjax._systems.structure import Kind, structure
+from fwjax._systems.ties import Tied
 
 # Decomposed, a problem takes more steps and longer to compile. So a step must get this much cheaper.
 LEAST_SAVING = 20 * costs.PROGRAM
 _LEAST_GAIN = 2
+_LEAST_LINK = 2  # the shared vertices from which ties need a basis of their own
 LEAST_ORDER = 24  # a smaller block is no dearer than a few cliques with their ties
 
 
@@ -83,7 +86,9 @@ class Plan:
         found = []
         for (group, C, A), forest in zip(self.given, self.forests, strict=True):
             if forest:
-                found += [Given(Group(*c.vertex.shape, group.is_complex), c.C, c.A) for c in forest.stacks]
+                for cliques in forest.stacks:
+                    count, size = cliques.vertex.shape
+                    found.append(Given(Group(count, size, group.is_complex), cliques.C, cliques.A))
             else:
                 found.append(
                     Given(group, C, None if A is None else Pattern((self.rows, *A.shape[1:]), *A.index))
@@ -123,8 +128,15 @@ def along(given: tuple[Given, ...], m: int, trees: list[CliqueTree | None]) -> P
         for stack, tree in zip(given, trees, strict=True)
     ]
     first = np.cumsum([m, *(0 if own is None else len(own.child) for own in ties)]).tolist()
+    link = np.full(first[-1], -1)
+    for tree, own, start in zip(trees, ties, first[:-1], strict=True):
+        if tree and own:
+            number = 2 * (start + np.unique(own.child, return_inverse=True)[1]) + (own.value != 1)
+            link[start : start + len(number)] = np.where(
+                tree.sizes()[1][own.child] >= _LEAST_LINK, number, -1
+            )
     forests = tuple(
-        _forest(stack, tree, own, start, first[-1]) if tree and own else None
+        _forest(stack, tree, own, start, link) if tree and own else None
         for stack, tree, own, start in zip(given, trees, ties, first[:-1], strict=True)
     )
     return Plan(given, m, forests, first[-1])
@@ -162,7 +174,7 @@ def _ties(tree: CliqueTree, is_complex: bool) -> _Ties:
     return _Ties(child[left], rows.indices[left].astype(int), rows.indices[right].astype(int), value)
 
 
-def _forest(given: Given, tree: CliqueTree, ties: _Ties, first: int, rows: int) -> Forest:
+def _forest(given: Given, tree: CliqueTree, ties: _Ties, first: int, link: np.ndarray) -> Forest:
     assert given.C is not None and given.A is not None
     members, vertices = tree.members(), len(tree.home)
     sizes, component = np.diff(members.indptr), tree.components()
@@ -175,7 +187,7 @@ def _forest(given: Given, tree: CliqueTree, ties: _Ties, first: int, rows: int) 
         return np.minimum(tree.home[a], tree.home[b])
 
     # A constraint goes to one clique as far as it fits, which keeps the Schur complement sparse.
-    a, b = choose.ends(given.A)
+    a, b = sparsity.ends(given.A)
     term = np.unique(given.A.row.astype(int) * vertices + component[a], return_inverse=True)[1]
     lowest = np.full(len(term), len(sizes))
     np.minimum.at(lowest, term, last(a, b))
@@ -189,10 +201,10 @@ def _forest(given: Given, tree: CliqueTree, ties: _Ties, first: int, rows: int) 
             [tie, tree.parent[ties.child], ties.a, ties.b],
         ]
     )
-    a, b = choose.ends(given.C)
+    a, b = sparsity.ends(given.C)
     C, values = np.array([0 * a, last(a, b), a, b]), np.append(ties.value, -ties.value)
 
-    size = choose.padded(sizes)
+    size = sparsity.padded(sizes)
     order = np.argsort(size, kind="stable")
     start, corner = np.zeros((2, len(size)), int)
     start[order], corner[order] = (np.cumsum(x[order]) - x[order] for x in (size, size**2))
@@ -203,16 +215,18 @@ def _forest(given: Given, tree: CliqueTree, ties: _Ties, first: int, rows: int) 
         vertex = np.full(is_used.shape, -1)
         vertex[is_used] = members[chosen].indices
 
-        def pattern(entries: np.ndarray, m: int) -> tuple[Pattern, np.ndarray]:
+        def pattern(entries: np.ndarray, m: int) -> tuple[tuple, np.ndarray]:
             mine = np.flatnonzero(size[entries[1]] == n)
             row, clique, a, b = entries[:, mine]
             place = np.searchsorted(chosen, clique), index(clique, a), index(clique, b)
-            return Pattern((m, len(chosen), n, n), row, *place), mine
+            return ((m, len(chosen), n, n), row, *place), mine
 
-        (C_own, cost), (A_own, entry) = pattern(C, 1), pattern(A, rows)
+        (C_own, cost), (A_own, entry) = pattern(C, 1), pattern(A, len(link))
         entry, tied = np.split(entry, [np.searchsorted(entry, len(own))])
         is_shared = is_used & (tree.home[vertex] != chosen[:, None])
-        return Cliques(vertex, is_shared, C_own, A_own, cost, entry, values[tied - len(own)])
+        return Cliques(
+            vertex, is_shared, Pattern(*C_own), Tied(link, *A_own), cost, entry, values[tied - len(own)]
+        )
 
     stacks = tuple(stack(np.flatnonzero(size == n)) for n in np.unique(size))
     pairs = [np.broadcast_arrays(s.vertex[:, :, None], s.vertex[:, None, :]) for s in stacks]

@@ -16,8 +16,7 @@ from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.sparse import Sparse
 from fwjax._linalg import memory, xp
-from fwjax._reformulate.cliques.choose import graph as sparsity_graph
-from fwjax._reformulate.cliques.choose import padded
+from fwjax._reformulate import sparsity
 from fwjax._reformulate.restrict import graph as by_graph
 from fwjax._reformulate.restrict.tables import Positions, ranges, take
 
@@ -92,12 +91,12 @@ def cover(problem: Problem, k: int, group: int, side: str, blocks: str = "all") 
 def _graph_blocks(block: Group, data: tuple[Any, Any], k: int) -> Iterator[np.ndarray]:
     """Arrays whose rows are blocks, with -1 for padding. Data that is stored dense has a complete graph."""
     if all(isinstance(stack, Sparse) for stack in data):
-        edges = sparsity_graph(*(stack.pattern for stack in data))
+        edges = sparsity.graph(*(stack.pattern for stack in data))
     else:
         _require_room(block.count * math.comb(block.size, 2) // k, k, 1)
         edges = scipy.sparse.block_diag([np.ones((block.size,) * 2, bool)] * block.count, format="csr")
     found = by_graph.blocks(edges, k)
-    sizes = padded(np.array(list(map(len, found))))
+    sizes = sparsity.padded(np.array(list(map(len, found))))
     _require_room(len(found), int(np.sqrt(np.mean(sizes**2))), 1)
     for size in np.unique(sizes):
         yield np.array([found[b] + [-1] * (size - len(found[b])) for b in np.flatnonzero(sizes == size)])
