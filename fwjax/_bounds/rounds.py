@@ -68,22 +68,22 @@ def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, 
     S = slack(data.layout, C, A, solution.y, has_point(solution)).stacks
     # The rescaled problem's residual can be far from the one that matters.
     if restriction.side == "upper":
-        miss = A.inner(flatten(X)) + (F * solution.free).sum(1) - data.b
-        name, error = "primal_residual", _relative([miss], [data.b])
+        residual = A.inner(flatten(X)) + (F * solution.free).sum(1) - data.b
+        name, error = "primal_residual", _relative([residual], [data.b])
     else:
         exact, S = S, expanded(frame.R, stacks_of(solution, "S"))
         cost = slack(data.layout, C, A, xp.zeros_like(solution.y), 1).stacks
-        misses = [flatten(exact) - flatten(S), c - (F.T * solution.y).sum(1)]
-        name, error = "dual_residual", _relative(misses, [*cost, c])
-    residual = {name: xp.where(xp.isfinite(restriction.residual(solution)), error, np.inf)}
+        residuals = [flatten(exact) - flatten(S), c - (F.T * solution.y).sum(1)]
+        name, error = "dual_residual", _relative(residuals, [*cost, c])
+    measured = {name: xp.where(xp.isfinite(restriction.residual(solution)), error, np.inf)}
     S = tuple(xp.where(xp.isfinite(stack), stack, 0) for stack in S)  # invalid data leaves zeros
-    return solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout), **residual)
+    return solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout), **measured)
 
 
-def _relative(misses: Sequence[Any], data: Sequence[Any]) -> Any:
+def _relative(residuals: Sequence[Any], data: Sequence[Any]) -> Any:
     """A residual as `Solution` reports it."""
-    miss, entries = stop_gradient((flatten(misses), flatten(data)))
-    return xp.sqrt(xp.square(abs(miss) / (1 + xp.max(abs(entries), initial=0))).sum())
+    residual, entries = stop_gradient((flatten(residuals), flatten(data)))
+    return xp.sqrt(xp.square(abs(residual) / (1 + xp.max(abs(entries), initial=0))).sum())
 
 
 class _State(NamedTuple):
