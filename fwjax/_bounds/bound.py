@@ -37,6 +37,7 @@ def bound(
 
     Args:
         problem: the data. Each psd block has its own cone; one with at most k groups stays whole.
+            Second-order cones are not restricted. Other cones, and a quadratic cost, are refused.
         k: the width: 1 gives a linear program, 2 the scaled diagonally dominant matrices.
         side: `"upper"` keeps X in the cone, and `"lower"` keeps S in it.
         blocks: `"all"` for every subset of k indices, or `"graph"` for about one block an index, chosen from
@@ -49,16 +50,16 @@ def bound(
         history: whether to keep the bound after each round in `Solution.history`.
 
     Returns:
-        A `Solution` whose `objective` is the bound. For `"upper"`, X and `free` are feasible for `problem`;
-        for `"lower"`, y and S are. The other half lies in the dual cone of FW(k), and proves that no point
-        of the cone does better. `steps` counts the solves, so it is normally `rounds + 1`. With the status
-        `RESTRICTION_INFEASIBLE` the cone holds no feasible point, and the bound is the trivial infinity.
+        A `Solution` whose `objective` is the bound. For `"upper"`, X and `free` are feasible for `problem`
+        to `tol`; for `"lower"`, y and S are. The other half lies in the dual cone of FW(k), and shows that no
+        point of the cone does better. `steps` counts the solves, so it is normally `rounds + 1`. With the
+        status `RESTRICTION_INFEASIBLE` the cone holds no feasible point, and the bound is infinite.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
     if jnp.ndim(problem.b) != 1:
         raise ValueError("This Problem holds a batch: bound it under jax.vmap.")
-    _require_psd_cones(problem)
+    _require_self_dual_cones(problem)
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f'side must be "upper" or "lower", not {side!r}.')
     restriction = Restriction(positive_integer("k", k), positive_integer("group", group), side, blocks)
@@ -81,9 +82,11 @@ def bound(
     return solution if history else solution.replace(history=None)
 
 
-def _require_psd_cones(problem: Problem) -> None:
+def _require_self_dual_cones(problem: Problem) -> None:
+    """The lower side makes S the solver's X, so both must have one cone."""
     data = stacked(problem)
-    others = sorted({f"{group.cone.name} cones" for group in data.layout.groups if group.cone})
+    cones = [group.cone for group in data.layout.groups if group.cone]
+    others = sorted({f"the {cone.name} cone" for cone in cones if not cone.is_symmetric})
     if others := others + ["a quadratic cost"] * (data.quadratic is not None):
         raise ValueError(f"bound cannot express {' or '.join(others)}. Use fwjax.solve.")
 

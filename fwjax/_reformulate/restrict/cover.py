@@ -61,6 +61,7 @@ def cover(problem: Problem, k: int, group: int, side: str, blocks: str = "all") 
     a block that spans two components of it. X needs only the connected blocks, since the data cannot see
     the entries between a block's parts. From k = 3 on, S needs the others too: such entries may cancel.
     With `blocks="graph"` they are instead those of `graph.blocks`, padded to a few sizes.
+    Vectors stay in their own cones.
     """
     positions = Positions(stacked(problem).layout.groups)
     found = defaultdict(list)
@@ -72,7 +73,9 @@ def cover(problem: Problem, k: int, group: int, side: str, blocks: str = "all") 
                 owner, i = np.divmod(vertices, block.size)
                 entries = positions.of(g, owner[:, :1, None], i[:, :, None], i[:, None, :])
                 is_padding = (vertices < 0)[:, :, None] | (vertices < 0)[:, None, :]
-                found[vertices.shape[1], block.is_complex].append(np.where(is_padding, -1, entries))
+                found[block._replace(count=0, size=vertices.shape[1])].append(
+                    np.where(is_padding, -1, entries)
+                )
             continue
         for nodes in _node_sets(block, data, k, group, connected=side == "upper" or k == 2):
             member, first = nodes[:, 0] // per_member, nodes % per_member * group
@@ -80,9 +83,10 @@ def cover(problem: Problem, k: int, group: int, side: str, blocks: str = "all") 
             size = (index < block.size).sum(axis=1)  # the last group may be short
             for s in np.unique(size):
                 i, owner = index[size == s, :s], member[size == s, None, None]
-                found[int(s), block.is_complex].append(positions.of(g, owner, i[:, :, None], i[:, None, :]))
+                entries = positions.of(g, owner, i[:, :, None], i[:, None, :])
+                found[block._replace(count=0, size=int(s))].append(entries)
     at = tuple(np.concatenate(parts) for parts in found.values())
-    groups = tuple(Group(len(stack), *key) for stack, key in zip(at, found, strict=True))
+    groups = tuple(kind._replace(count=len(stack)) for stack, kind in zip(at, found, strict=True))
     # One slot a stack: a slot for each of a million blocks would serve nobody.
     slots = tuple(Slot(g, 0, 1, False) for g in range(len(groups)))
     return Cover(Layout(groups, slots, True), at)
