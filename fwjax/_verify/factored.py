@@ -82,10 +82,13 @@ def numpy_factors(solution: Solution) -> tuple[list[np.ndarray], list[np.ndarray
         here = slice(slot.start * n, (slot.start + slot.length) * n)
         S = scipy.sparse.triu(slacks[slot.group][here, here], format="coo")
         primal.append(V**2 if n == 1 else V)
-        dual.append(
-            S.diagonal() if n == 1 else np.rec.fromarrays([S.row, S.col, S.data], names="row,column,value")
-        )
+        dual.append(S.diagonal() if n == 1 else _records(S))
     return primal, dual
+
+
+def _records(S: Any) -> np.ndarray:
+    fields = [("row", S.row.dtype), ("column", S.col.dtype), ("value", S.dtype)]
+    return np.rec.fromarrays([S.row, S.col, S.data], dtype=fields)
 
 
 def _combination(stack: Any, weights: np.ndarray) -> Any:

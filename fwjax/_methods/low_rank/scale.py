@@ -75,8 +75,7 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
     C, A = (tuple(weighted(stack, d=e) for stack, e in zip(X, d, strict=True)) for X in (given_C, A))
     C_norm = jnp.asarray(len(spheres.owner) ** 0.5, b.dtype)
     row, cost = row_norms(lax.stop_gradient(A)), row_norms(lax.stop_gradient(C)) / C_norm
-    *C, c = (weighted(stack, 1 / cost) for stack in C)
-    *A, F = (weighted(stack, 1 / row) for stack in A)
+    C, A = tuple(weighted(stack, 1 / cost) for stack in C), tuple(weighted(stack, 1 / row) for stack in A)
 
     b_norm, free, unit = _norm(lax.stop_gradient(b / row)), d[-1][:, 0] ** 2, cost[0]
     loose = jnp.where(spheres.is_held, 0, _joined(d[:-1]) ** -2 * (unit / C_size))
@@ -91,11 +90,11 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
         C=C_norm,
     )
     program = FactoredProgram(
-        C=Matrix(tuple(map(_parts, C))),
-        A=tuple(map(_terms, data.A, A)),
+        C=Matrix(tuple(map(_parts, C[:-1]))),
+        A=tuple(map(_terms, data.A, A[:-1])),
         b=b / row,
-        c=c[0, :, 0, 0],
-        F=F[..., 0, 0],
+        c=C[-1][0, :, 0, 0],
+        F=A[-1][..., 0, 0],
         spheres=spheres,
         units=units,
         is_valid=is_valid,
