@@ -125,6 +125,21 @@ def sparse_random(seed):
     return cp.Problem(cp.Minimize(cost), constraints)
 
 
+def marginal(d=2, seed=0, is_rotated=True):
+    """The least energy of a state of a qubit and a d-level system, with a given marginal and observable.
+
+    The optimum is the same in any basis, but a rotation leaves noise in the equations' imaginary parts.
+    """
+    U = unitary(2 * d, seed) if is_rotated else np.eye(2 * d)
+    X, weights = cp.Variable((2 * d, 2 * d), hermitian=True), np.arange(1, d + 1) / (d * (d + 1) / 2)
+    state = U @ X @ U.conj().T
+    energy, observable = (U.conj().T @ hermitian(2 * d, seed + k) @ U for k in (1, 2))
+    reduced = unitary(d, seed + 1) @ np.diag(weights) @ unitary(d, seed + 1).conj().T
+    mean = np.trace(hermitian(2 * d, seed + 2) @ np.kron(np.eye(2) / 2, reduced)).real
+    constraints = [X >> 0, cp.partial_trace(state, (2, d)) == reduced, cp.trace(observable @ X) == mean]
+    return cp.Problem(cp.Minimize(cp.real(cp.trace(energy @ X))), constraints)
+
+
 def lyapunov(A):
     P, I = cp.Variable(A.shape, symmetric=True), np.eye(len(A))
     return cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -I])

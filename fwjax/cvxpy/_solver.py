@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -25,10 +24,9 @@ from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._methods.base import Method
 from fwjax._solve import solve
-from fwjax.cvxpy import _options, _program
+from fwjax.cvxpy import _accuracy, _options, _program
 from fwjax.cvxpy._forms import LmiForm, PrimalForm
 from fwjax.cvxpy._program import Origin, Source
-from fwjax.cvxpy._stacks import shifted
 from fwjax.cvxpy._translation import Translation, takes_every_cone
 
 _STATUS = {
@@ -36,10 +34,9 @@ _STATUS = {
     Status.ALMOST_OPTIMAL: keys.OPTIMAL_INACCURATE,
     Status.MAX_STEPS: keys.USER_LIMIT,
 }
+_SHORT = (Status.ALMOST_OPTIMAL, Status.STALLED)
 _SYMMETRIC = frozenset([Zero, NonNeg, SOC, SvecPSD])
 _ORIGIN = "fwjax_origin"
-# The solver's objective may be this much larger than the model's before its relative gap is distrusted.
-_MAX_INFLATION = 10
 
 
 @dataclass
@@ -162,9 +159,13 @@ class Solver(ConicSolver):
         solution = run(problem, start)
         if start is not None and int(solution.status) not in (Status.OPTIMAL, Status.MAX_STEPS):
             solution = run(problem)
-        if isinstance(form, LmiForm) and solution.status == Status.OPTIMAL and "smoothing" not in options:
-            value = _value(data, translation.variables(solution, theta))
-            solution = _refined(problem, solution, value, options.get("tol"), run)
+        status, tol = Status(int(solution.status)), options.get("tol") or default_tolerance(problem.b.dtype)
+        if options.get("smoothing") is None:
+            if status in _SHORT and _accuracy.is_optimal_but_for_rounding(problem, solution, tol):
+                solution = solution.replace(status=np.int32(Status.OPTIMAL))
+            if isinstance(form, LmiForm) and solution.status == Status.OPTIMAL:
+                value = _value(data, translation.variables(solution, theta))
+                solution = _accuracy.refined(problem, solution, value, tol, run)
         statistics = {
             keys.SETUP_TIME: built - begun,
             keys.SOLVE_TIME: time.perf_counter() - built,
@@ -219,29 +220,3 @@ def _value(data: Any, x: np.ndarray) -> float:
 
 def _failure(status: Status, form: str) -> SolverError:
     return SolverError(f"fwjax ended with {status.name} on the {form} form. {status.advice}")
-
-
-def _refined(
-    problem: Problem, solution: Solution, value: float, tol: Any, run: Callable[[Problem], Solution]
-) -> Solution:
-    """Solve again from a new origin if the gap is small only beside a constant that `value` lacks.
-
-    Such a constant is |b|^2 in |Ax - b|^2. Measured from the first answer, the objective has none.
-    """
-    tol = default_tolerance(problem.b.dtype) if tol is None else tol
-    size = 1 + 2 * abs(value)
-    if 1 + 2 * abs(solution.objective) <= _MAX_INFLATION * size:
-        return solution
-    second = run(shifted(problem, solution.y))
-    steps = solution.steps + second.steps
-    if second.status != Status.OPTIMAL:
-        is_met = abs(solution.objective - solution.dual_objective) <= _MAX_INFLATION * tol * size
-        return solution.replace(
-            steps=steps, status=solution.status if is_met else np.int32(Status.ALMOST_OPTIMAL)
-        )
-    return second.replace(
-        y=solution.y + second.y,
-        objective=solution.dual_objective + second.objective,
-        dual_objective=solution.dual_objective + second.dual_objective,
-        steps=steps,
-    )

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from cvxpy_models import hermitian, unitary
 
 from fwjax import Status
 from fwjax.cvxpy import Layer
@@ -35,12 +34,8 @@ def test_a_hermitian_equation_with_noise(corner):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_marginal_in_a_rotated_basis(seed):
-    U, X = unitary(4, seed), cp.Variable((4, 4), hermitian=True)
-    marginal = (
-        cp.partial_trace(U @ X @ U.conj().T, (2, 2)) == unitary(2) @ np.diag([0.3, 0.7]) @ unitary(2).conj().T
-    )
-    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(hermitian(4) @ X))), [X >> 0, marginal])
-    assert_optimal(problem, problem.solve(cp.SCS, eps=1e-10))
+    unrotated = models.marginal(seed=seed, is_rotated=False)
+    assert_optimal(models.marginal(seed=seed), unrotated.solve(cp.SCS, eps=1e-10))
 
 
 def test_a_layer_with_a_hermitian_equation_of_noise():
