@@ -19,13 +19,13 @@ from fwjax._data.status import Status
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.driver import Outcome
-from fwjax._methods.factor_width import decrease, stacks
+from fwjax._methods.factor_width import decrease, stacks, user_barrier
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.certificate import certify
 from fwjax._methods.factor_width.control import when
 from fwjax._methods.factor_width.progress import State
 from fwjax._methods.factor_width.start import Start, at_feasible_point, require_strictly_feasible
-from fwjax._methods.factor_width.steps import Steps
+from fwjax._methods.factor_width.steps import Steps, cones_of
 from fwjax._methods.factor_width.thresholds import CENTRED, ROUGHLY_CENTRED
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._methods.result import starting_point
@@ -43,9 +43,14 @@ class PredictorCorrector(Algorithm):
     max_steps: ClassVar[int] = 20_000
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
-        is_valid = (self.options.sigma > 0) & (self.options.sigma < 1)  # a traced sigma has escaped the check
+        options, centre = self.options, None
+        is_valid = (options.sigma > 0) & (options.sigma < 1)  # traced options have escaped their checks
+        if options.barrier is not None:
+            cones = cones_of(options, [C.shape[-1] for C in program.C])
+            centre = user_barrier.find_centre(options.barrier, cones, tuple(C.dtype for C in program.C))
+            is_valid &= centre.passed.all()
         find = at_feasible_point if start is not None and not start.S else self.start  # an X alone has no S
-        return State.first(program, settings, find(program, settings, start), is_valid)
+        return State.first(program, settings, find(program, settings, start), centre, is_valid)
 
     def step(self, program: Program, settings: Settings, state: State) -> State:
         """One pass of the paper's loop. A step N stands for psi(Y) - I."""
@@ -82,6 +87,11 @@ class PredictorCorrector(Algorithm):
                 Counts(group.size, options.k, options.group).require_memory(group.count)
         if options.decrease_steps:
             decrease.require_memory(problem, options.k, options.group)
+        if options.barrier is not None:
+            groups, real = stacked(problem).layout.groups, jax.dtypes.canonicalize_dtype(problem.b.dtype)
+            dtypes = tuple(jnp.result_type(real, 1j) if group.is_complex else real for group in groups)
+            cones = cones_of(options, [group.size for group in groups])
+            user_barrier.require_usable(user_barrier.as_pytree(options.barrier), cones, dtypes)
         point = None if start is None else starting_point(problem, start)
         if point is None or isinstance(start, Solution):
             return point

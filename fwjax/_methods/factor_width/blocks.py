@@ -5,7 +5,7 @@ Blocks are held as c Y, so that Y_0 is the identity. That changes the barrier by
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +19,15 @@ from fwjax import _linalg as linalg
 from fwjax._cones.barrier import barrier
 from fwjax._cones.factor_width import Counts, FactorWidthCone, gather, scatter
 from fwjax._data.layout import Stacks
+from fwjax._linalg import characteristic
 from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
-from fwjax._linalg.gather import constant
+from fwjax._linalg.gather import constant, take
 
 _AXIS = "factor_width_blocks"
+
+Barrier = Callable[[jax.Array], jax.Array]
+Derivatives = Callable[[jax.Array], jax.Array]  # t -> the slope and the curvature along a line, as (2,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,20 +36,25 @@ class Blocks:
 
     Stack j's barrier has the weight c_max / c_j, without which the corrector would aim at another central
     path than the predictor. The inner product carries the weights, so that gradients need not.
+
+    Attributes:
+        indices: (size, blocks) for each stack; None if its cone is whole, and so held by all the `devices`.
+        barriers: each stack's, as a function of its array.
     """
 
     counts: tuple[Counts, ...]
-    indices: tuple[jax.Array, ...]
-    is_shared: bool
+    indices: tuple[jax.Array | None, ...]
+    barriers: tuple[Barrier, ...]
+    devices: int
 
     def restrict(self, V: Stacks) -> Stacks:
-        return tuple(
-            gather(v, at).reshape(-1, *at.shape[1:] * 2) for v, at in zip(V, self.indices, strict=True)
-        )
+        return tuple(map(_restrict, V, self.indices))
 
     def psi(self, Y: Stacks) -> Stacks:
-        parts = zip(Y, self.indices, self.counts, strict=True)
-        return self._sum(tuple(scatter(_by_member(y, at), at, cone.n) / cone.c for y, at, cone in parts))
+        return tuple(
+            y if at is None else self._sum(scatter(_by_member(y, at), at.T, cone.n)) / cone.c
+            for y, at, cone in zip(Y, self.indices, self.counts, strict=True)
+        )
 
     def unweighted(self, N: Stacks) -> Stacks:
         """N / W, whose `restrict` is psi_dagger(N)."""
@@ -55,10 +64,10 @@ class Blocks:
         )
 
     def without_padding(self, V: Stacks) -> Stacks:
-        def cleared(v: jax.Array, at: jax.Array, cone: Counts) -> jax.Array:
-            if cone.n % cone.group == 0 and not self.is_shared:
+        def cleared(v: jax.Array, at: jax.Array | None, cone: Counts) -> jax.Array:
+            if at is None or (cone.n % cone.group == 0 and self.devices == 1):
                 return v
-            is_real = at < cone.n
+            is_real = cone.n > at.T
             return jnp.where(is_real[:, :, None] & is_real[:, None, :], _by_member(v, at), 0).reshape(v.shape)
 
         return tuple(map(cleared, V, self.indices, self.counts))
@@ -67,56 +76,106 @@ class Blocks:
         return self._weighted_sum(map(linalg.inner, U, V))
 
     def gradient(self, Y: Stacks) -> Stacks:
-        """g(Y)."""
-        return tuple(jax.vmap(jax.grad(barrier))(y).conj() for y in Y)
+        """g(Y), by autodiff."""
+        return self.without_padding(
+            tuple(jax.grad(f)(y).conj() for f, y in zip(self.barriers, Y, strict=True))
+        )
 
     def hessian(self, Y: Stacks, V: Stacks) -> Stacks:
-        """H(Y) V."""
+        """H(Y) V, by autodiff."""
         return jax.jvp(self.gradient, (Y,), (V,))[1]
 
-    def along(self, Y: Stacks, V: Stacks, t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The barrier's first and second derivatives in t at Y + t V; the first is NaN outside the cone."""
+    def line(self, Y: Stacks, V: Stacks) -> Derivatives:
+        """The barrier along Y + t V, by autodiff. Its slope is NaN outside the cone."""
+        parts = list(zip(self.barriers, Y, V, strict=True))
+        return lambda t: self._weighted_sum(_along(f, y + t * v, v) for f, y, v in parts)
 
-        def derivatives(y: jax.Array, v: jax.Array) -> jax.Array:
-            (value, slope), (_, curvature) = jax.jvp(
-                lambda y: jax.jvp(barrier, (y,), (v,)), (y + t * v,), (v,)
-            )
-            return jnp.stack([jnp.where(value < jnp.inf, slope, jnp.nan), curvature])
+    def line_from_centre(self, G: Stacks) -> tuple[Derivatives, jax.Array]:
+        """The paper's barrier along Y_0 + t V for V = `restrict(G)`; and tr V^2, tr V^3 and tr V^4.
 
-        slope, curvature = self._weighted_sum(map(derivatives, Y, V))
-        return slope, curvature
+        For small blocks it is in closed form, and never holds V.
+        """
+
+        def one(G: jax.Array, at: jax.Array | None, cone: Counts) -> tuple[Derivatives, jax.Array]:
+            if cone.size <= characteristic.MAX_ORDER:
+                traces = _power_traces(G, at, cone)
+                e = characteristic.coefficients(traces, cone.size)
+                return lambda t: _sums(characteristic.along(e, t)), _sums(traces[1:])
+            V = _restrict(G, at)
+            square = linalg.matmul(V, V)
+            moments = jnp.stack([linalg.inner(V, V), linalg.inner(V, square), linalg.inner(square, square)])
+            return lambda t: _along(barrier, jnp.eye(cone.size, dtype=V.dtype) + t * V, V), moments
+
+        lines, moments = zip(*map(one, G, self.indices, self.counts), strict=True)
+        return lambda t: self._weighted_sum(line(t) for line in lines), self._weighted_sum(moments)
 
     def to_boundary(self, D: Stacks) -> jax.Array:
         """s*: the largest s that keeps every block of Y_0 + s psi_dagger(D) psd."""
-        shift = jnp.stack([least_shift(z) for z in self.restrict(self.unweighted(D))]).max()
-        return 1 / (lax.pmax(shift, _AXIS) if self.is_shared else shift)
 
-    def _weighted_sum(self, terms: Any) -> jax.Array:
+        def one(G: jax.Array, at: jax.Array | None, cone: Counts) -> jax.Array:
+            if at is None or cone.size > characteristic.MAX_ORDER:
+                return least_shift(_restrict(G, at))
+            traces = _power_traces(G, at, cone)
+            return characteristic.least_shift(characteristic.coefficients(traces, cone.size), traces)
+
+        shift = jnp.stack(list(map(one, self.unweighted(D), self.indices, self.counts))).max()
+        return 1 / (lax.pmax(shift, _AXIS) if self.devices > 1 else shift)
+
+    def _weighted_sum(self, terms: Iterable[jax.Array]) -> jax.Array:
         most = max(cone.c for cone in self.counts)
-        return self._sum(total(most / cone.c * term for cone, term in zip(self.counts, terms, strict=True)))
+        weights = (most / (self.devices if cone.is_whole else cone.c) for cone in self.counts)
+        return self._sum(total(weight * term for weight, term in zip(weights, terms, strict=True)))
 
-    def _sum(self, value: Any) -> Any:
-        return lax.psum(value, _AXIS) if self.is_shared else value
-
-
-def _by_member(Y: jax.Array, indices: jax.Array) -> jax.Array:
-    return Y.reshape(-1, len(indices), *Y.shape[1:])
+    def _sum(self, value: jax.Array) -> jax.Array:
+        return lax.psum(value, _AXIS) if self.devices > 1 else value
 
 
-def on_blocks(function: Callable[[Blocks], Any], counts: tuple[Counts, ...], mesh: Mesh | None) -> Any:
+def _restrict(V: jax.Array, at: jax.Array | None) -> jax.Array:
+    return V if at is None else gather(V, at.T).reshape(-1, len(at), len(at))
+
+
+def _by_member(Y: jax.Array, at: jax.Array) -> jax.Array:
+    return Y.reshape(-1, at.shape[1], *Y.shape[1:])
+
+
+def _sums(arrays: Iterable[jax.Array]) -> jax.Array:
+    return jnp.stack([array.sum() for array in arrays])
+
+
+def _power_traces(G: jax.Array, at: jax.Array | None, cone: Counts) -> list[jax.Array]:
+    if at is None:
+        return characteristic.power_traces(lambda i, j: G[:, i, j], cone.size)
+    flat = jnp.pad(G, ((0, 0), (0, 1), (0, 1))).reshape(len(G), -1).T
+    return characteristic.power_traces(lambda i, j: take(flat, at[i] * (cone.n + 1) + at[j]), cone.size)
+
+
+def _along(f: Barrier, Y: jax.Array, V: jax.Array) -> jax.Array:
+    (value, slope), (_, curvature) = jax.jvp(lambda Y: jax.jvp(f, (Y,), (V,)), (Y,), (V,))
+    # A user's barrier may well be finite outside the cone.
+    return jnp.stack([jnp.where(jnp.isfinite(value + barrier(Y)), slope, jnp.nan), curvature])
+
+
+def on_blocks(
+    function: Callable[[Blocks], Any],
+    counts: tuple[Counts, ...],
+    barriers: tuple[Barrier, ...] = (),
+    mesh: Mesh | None = None,
+) -> Any:
     """`function(blocks)`, with each device of `mesh` holding its share. All of them get the same result."""
-    indices = [FactorWidthCone(cone.n, min(cone.k, cone.n), cone.group).indices for cone in counts]
-    if mesh is None:
-        return function(Blocks(counts, tuple(map(constant, indices)), False))
-    # Blocks of nothing but padding even out the shares.
-    padded = tuple(
-        constant(np.pad(at, ((0, -len(at) % mesh.size), (0, 0)), constant_values=cone.n))
-        for at, cone in zip(indices, counts, strict=True)
-    )
+    devices = 1 if mesh is None or all(cone.is_whole for cone in counts) else mesh.size
+
+    def listed(cone: Counts) -> jax.Array:
+        at = FactorWidthCone(cone.n, cone.k, cone.group).indices.T
+        # Blocks of nothing but padding even out the shares.
+        return constant(np.pad(at, ((0, 0), (0, -cone.blocks % devices)), constant_values=cone.n))
+
+    indices = tuple(None if cone.is_whole else listed(cone) for cone in counts)
+    if mesh is None or devices == 1:
+        return function(Blocks(counts, indices, barriers, 1))
     return jax.shard_map(
-        lambda share: function(Blocks(counts, share, True)),
+        lambda share: function(Blocks(counts, share, barriers, devices)),
         mesh=Mesh(mesh.devices.ravel(), (_AXIS,)),
-        in_specs=PartitionSpec(_AXIS),
+        in_specs=PartitionSpec(None, _AXIS),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(padded)
+    )(indices)

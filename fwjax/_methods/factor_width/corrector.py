@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,71 +11,83 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._methods.factor_width import line_search, stacks
-from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks
-from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.thresholds import CENTRED, FORCING, MAX_NEWTON_STEPS, MAX_PRODUCTS
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 
+# The closed-form system at Y_0: an n x n matrix G -> the nearest one for which W * G is a feasible step.
+Projection = Callable[[Stacks], Stacks]
 
-class NewtonStep(NamedTuple):
-    """A step V on the blocks, with its squared local norm.
 
-    S holds the blocks of a combination of the rescaled data, and `residual` is g + H V + S.
+def first_step(blocks: Blocks, G: Stacks) -> tuple[jax.Array, jax.Array]:
+    """For the paper's barrier, the length t of the Newton step V = `restrict(G)`, and whether it centres.
+
+    The multipliers at Y_0 leave Y = I + t V the residual Y^-1 - (I - V). Its local norm, which is
+    |(1 - t) V + t V^2|, bounds the decrement from above.
     """
+    line, (second, third, fourth) = blocks.line_from_centre(G)
+    t = line_search.minimise(line, jnp.ones_like(second), jnp.sqrt(second))
+    return t, (1 - t) ** 2 * second + 2 * t * (1 - t) * third + t**2 * fourth <= CENTRED**2
+
+
+class Centring(NamedTuple):
+    """Blocks Y, after a `number` of Newton systems of which the last gave `decrement`."""
+
+    Y: Stacks
+    decrement: jax.Array
+    number: jax.Array
+    goes_on: jax.Array
+
+
+def centre(blocks: Blocks, project: Projection, Y: Stacks, goal: float = CENTRED) -> Centring:
+    """Line searches along Newton steps from Y, until the decrement is at most `goal`."""
+
+    def advance(old: Centring) -> Centring:
+        V, decrement = newton_step(blocks, project, old.Y, FORCING)
+        is_far = decrement > (1 - FORCING) * goal  # an inexact step is shorter than the exact one
+        t = line_search.minimise(blocks.line(old.Y, V), jnp.ones_like(decrement), is_far * decrement)
+        return Centring(
+            stacks.add(old.Y, V, t), decrement, old.number + 1, (t > 0) & (old.number < MAX_NEWTON_STEPS)
+        )
+
+    first = Centring(Y, jnp.zeros((), Y[0].real.dtype), jnp.int32(0), jnp.asarray(True))
+    return linalg.while_loop(lambda centring: centring.goes_on, advance, first)
+
+
+class _Step(NamedTuple):
+    """A step V with its squared local norm, and g + H V less a combination of the rescaled data."""
 
     V: Stacks
-    S: Stacks
-    residual: Stacks
     squared_norm: jax.Array
+    residual: Stacks
+    first_energy: jax.Array
 
 
-def centre(program: Extended, R: Stacks, newton: Newton, blocks: Blocks) -> Stacks:
-    """Blocks Y whose Newton decrement is at most 1/14, by line searches along Newton steps from Y_0."""
-    on_level = functools.partial(newton.project_on_level, program, R)
+def newton_step(blocks: Blocks, project: Projection, Y: Stacks, forcing: float) -> tuple[Stacks, jax.Array]:
+    """The Newton step at Y and the decrement, by conjugate gradients on Hessian-vector products.
 
-    def advance(carry: tuple[Stacks, NewtonStep, Any]) -> tuple[Stacks, NewtonStep, Any]:
-        Y, step, number = carry
-        decrement = jnp.sqrt(step.squared_norm)
-        t = line_search.minimise(lambda t: blocks.along(Y, step.V, t), jnp.ones_like(decrement), decrement)
-        Y = stacks.add(Y, step.V, t)
-        g = blocks.gradient(Y)
-        residual = blocks.without_padding(stacks.add(g, step.S))
-        # Any multipliers bound the decrement from above, and H(Y)^-1 = H(-g(Y)) needs no solve.
-        bound = blocks.inner(residual, blocks.hessian(stacks.scale(-1, g), residual))
-        is_far = (bound > CENTRED**2) & (t > 0) & (number < MAX_NEWTON_STEPS)
-        nothing = NewtonStep(stacks.zeros(Y), step.S, residual, jnp.zeros_like(t))
-        return Y, _newton_step(on_level, blocks, Y, nothing, is_far), number + 1
-
-    V = blocks.restrict(newton.G)
-    Y = stacks.identity(V)
-    first = (Y, NewtonStep(V, stacks.add(Y, V, -1), stacks.zeros(V), blocks.inner(V, V)), jnp.int32(1))
-    return linalg.while_loop(lambda carry: carry[1].squared_norm > 0, advance, first)[0]
-
-
-def _newton_step(
-    on_level: Callable[[Stacks], Stacks], blocks: Blocks, Y: Stacks, zero: NewtonStep, is_wanted: jax.Array
-) -> NewtonStep:
-    """The Newton step at Y, by conjugate gradients on Hessian-vector products from the step `zero`.
-
-    The system at Y_0 projects them: so the data stays sparse, nothing more is factored, and the step is
-    feasible however early they stop.
+    The system at Y_0 preconditions them: so the data stays sparse, nothing more is factored, and the step is
+    feasible however early they stop, which is at the relative residual `forcing`.
     """
 
-    def project(carry: tuple[NewtonStep, jax.Array], number: jax.Array) -> Any:
-        step, first = carry
-        mean = blocks.unweighted(blocks.psi(step.residual))
-        normal = blocks.restrict(stacks.add(mean, on_level(mean), -1))
-        step = step._replace(S=stacks.add(step.S, normal, -1), residual=stacks.add(step.residual, normal, -1))
-        energy = blocks.inner(step.residual, step.residual)
-        return (step, jnp.where(number == 0, energy, first)), Preconditioned(step.residual, energy)
+    def precondition(old: _Step, number: jax.Array) -> tuple[_Step, Preconditioned]:
+        mean = blocks.unweighted(blocks.psi(old.residual))
+        residual = stacks.add(old.residual, blocks.restrict(stacks.add(mean, project(mean), -1)), -1)
+        energy = blocks.inner(residual, residual)
+        new = old._replace(residual=residual, first_energy=jnp.where(number == 0, energy, old.first_energy))
+        return new, Preconditioned(residual, energy)
 
-    def advance(carry: tuple[NewtonStep, jax.Array], search: Stacks, energy: jax.Array, number: Any) -> Any:
-        step, first = carry
+    def advance(old: _Step, search: Stacks, energy: jax.Array, number: jax.Array) -> tuple[_Step, Any]:
         product = blocks.hessian(Y, search)
-        t = jnp.where(energy > 0, energy / blocks.inner(search, product), 0)
-        V, residual = stacks.add(step.V, search, -t), stacks.add(step.residual, product, -t)
-        goes_on = (blocks.inner(residual, residual) > FORCING**2 * first) & (number < MAX_PRODUCTS)
-        return (NewtonStep(V, step.S, residual, step.squared_norm + t * energy), first), goes_on
+        curvature = blocks.inner(search, product)
+        t = jnp.where(curvature > 0, energy / curvature, 0)
+        V, residual = stacks.add(old.V, search, -t), stacks.add(old.residual, product, -t)
+        is_rough = jnp.minimum(energy, blocks.inner(residual, residual)) > forcing**2 * old.first_energy
+        new = _Step(V, old.squared_norm + t * energy, residual, old.first_energy)
+        return new, is_rough & (t > 0) & (number < MAX_PRODUCTS)
 
-    return conjugate_gradients(project, advance, (zero, zero.squared_norm), Y, is_wanted)[0]
+    zero = jnp.zeros((), Y[0].real.dtype)
+    step = conjugate_gradients(
+        precondition, advance, _Step(stacks.zeros(Y), zero, blocks.gradient(Y), zero), Y
+    )
+    return step.V, jnp.sqrt(step.squared_norm)

@@ -31,7 +31,7 @@ def decrease_step(
     program: Extended, R: Stacks, whole: Newton, sigma: jax.Array, cones: tuple[Counts, ...]
 ) -> Stacks:
     """The share sigma of the way from I to the optimum over the cone, which itself may be singular."""
-    optimum = on_blocks(functools.partial(_optimum, program, R, whole.ascent), cones, None)
+    optimum = on_blocks(functools.partial(_optimum, program, R, whole.ascent), cones)
     # The inner solve is far less accurate than the iterates must be feasible.
     D = whole.metric.project(program, R, stacks.add(optimum, program.identity(), -1))[0]
     overshoot = jnp.stack([least_shift(d) for d in D]).max()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from fwjax._data.settings import flag, positive_number
 from fwjax._methods import base
 from fwjax._methods.factor_width.algorithm import PredictorCorrector
 from fwjax._methods.factor_width.start import by_auxiliary_problem, by_embedding
+from fwjax._methods.factor_width.user_barrier import as_pytree
 
 _STRUCTURE = ("k", "group", "long_steps", "decrease_steps", "mesh", "auxiliary")
 
@@ -35,6 +37,8 @@ class FactorWidth(base.Method):
         decrease_steps: replace each predictor step by this many solves over the rescaled cone.
         mesh: a `jax.sharding.Mesh` whose devices share the cone's blocks.
         auxiliary: always use the auxiliary problem, so that `PrimalDual` has no part in the start.
+        barrier: a pure function of one matrix's blocks, (blocks, k, k), to use in place of `fwjax.barrier`.
+            The decrement and the corrector then come from autodiff of it.
     """
 
     k: int = 2
@@ -45,6 +49,7 @@ class FactorWidth(base.Method):
     decrease_steps: int = 0
     mesh: Mesh | None = None
     auxiliary: bool = False
+    barrier: Callable[[jax.Array], jax.Array] | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("k", 2), ("group", 1), ("decrease_steps", 0)):
@@ -57,15 +62,23 @@ class FactorWidth(base.Method):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
         if self.mesh is not None and self.long_steps:
             raise ValueError("long_steps=True lists no blocks, so there are none for a mesh to share.")
+        if self.barrier is not None and not callable(self.barrier):
+            raise TypeError(f"barrier must be a function of a (blocks, k, k) array, not {self.barrier!r}.")
+        if self.barrier is not None and self.long_steps:
+            raise ValueError("long_steps=True lists no blocks, so it has no use for a barrier on them.")
+        if self.barrier is not None and self.mesh is not None:
+            raise ValueError(
+                "A barrier of your own takes all the blocks at once, so a mesh cannot share them."
+            )
 
     def _algorithm(self) -> PredictorCorrector:
         return PredictorCorrector(self, by_auxiliary_problem if self.auxiliary else by_embedding)
 
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        return (self.sigma,), tuple(getattr(self, name) for name in _STRUCTURE)
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+        return (self.sigma, as_pytree(self.barrier)), tuple(getattr(self, name) for name in _STRUCTURE)
 
     @classmethod
-    def tree_unflatten(cls, structure: tuple[Any, ...], leaves: tuple[Any]) -> FactorWidth:
+    def tree_unflatten(cls, structure: tuple[Any, ...], leaves: tuple[Any, Any]) -> FactorWidth:
         method = object.__new__(cls)  # JAX passes placeholders for leaves, which must escape the checks
-        vars(method).update(zip(_STRUCTURE, structure, strict=True), sigma=leaves[0])
+        vars(method).update(zip(_STRUCTURE, structure, strict=True), sigma=leaves[0], barrier=leaves[1])
         return method

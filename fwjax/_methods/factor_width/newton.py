@@ -96,7 +96,7 @@ class Metric(NamedTuple):
 class Newton(NamedTuple):
     """The solutions of the system at one iterate.
 
-    Projected onto the feasible directions, I (the barrier's negative gradient) is G + `slope` * `ascent`,
+    Projected onto the feasible directions, the barrier's negative gradient is G + `slope` * `ascent`,
     and the objective is `cost_norm` * `ascent`.
 
     Attributes:
@@ -127,12 +127,16 @@ class Newton(NamedTuple):
 def newton_system(
     program: Extended,
     iterate: Iterate,
+    central: Stacks,
     cones: tuple[Counts, ...],
     independent: jax.Array,
     is_whole: jax.Array,
     has_drifted: jax.Array,
 ) -> Newton:
-    """Solve the system of `cones`, or if `is_whole` that of the psd cones, with the same compiled code."""
+    """Solve the system of `cones`, or if `is_whole` that of the psd cones, with the same compiled code.
+
+    `central` is the barrier's negative gradient as an n x n matrix: I, unless the barrier is the user's.
+    """
     point, R, cost = iterate
     dtype, independent = program.b.dtype, jnp.append(independent, program.auxiliary.is_used[1])
     rho = tuple(jnp.where(is_whole, 1, cone.rho).astype(dtype) for cone in cones)
@@ -147,7 +151,7 @@ def newton_system(
 
     def side(_: None, index: jax.Array) -> tuple[None, tuple[Stacks, jax.Array]]:
         is_cost, is_drift = index == 1, index == 2
-        V = linalg.select(is_cost, cost, stacks.scale(index == 0, program.identity()))
+        V = linalg.select(is_cost, cost, stacks.scale(index == 0, central))
         c, target = jnp.where(is_cost, free_residual, 0), jnp.where(is_drift, residual, 0)
         return None, metric.project(program, R, V, c, target, ~is_drift | has_drifted)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,7 @@ class State(NamedTuple):
 
     Attributes:
         independent: which of the program's constraints the Newton systems hold.
+        centre: that of the user's barrier, or None.
         has_drifted: whether the iterate's residual is more than the rounding error of measuring it.
         streak: how many steps in a row were of the last step's kind.
         least: the least decrement since the objective last fell, reached `idle` correctors ago.
@@ -54,6 +55,7 @@ class State(NamedTuple):
     """
 
     independent: jax.Array
+    centre: Any
     auxiliary: Auxiliary
     iterate: Iterate
     best: Best
@@ -72,7 +74,9 @@ class State(NamedTuple):
         return linalg.select(self.status == RUNNING, original(self.iterate.point), self.best.point)
 
     @classmethod
-    def first(cls, program: Program, settings: Settings, started: Started, is_valid: jax.Array) -> State:
+    def first(
+        cls, program: Program, settings: Settings, started: Started, centre: Any, is_valid: jax.Array
+    ) -> State:
         """The state after step 1, which is the start."""
         point, zero, one = original(started.point), jnp.int32(0), jnp.ones((), program.b.dtype)
         quality = Quality.of(program, point)
@@ -81,6 +85,7 @@ class State(NamedTuple):
         is_valid &= program.is_valid & settings.are_valid() & (status != Status.INVALID_DATA)
         return cls(
             independent=independent_rows(program),
+            centre=centre,
             auxiliary=started.auxiliary,
             iterate=Iterate.at(Extended(program, started.auxiliary), started.point),
             best=Best.of(settings, point, quality),

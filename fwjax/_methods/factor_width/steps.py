@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._cones.barrier import barrier
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
 from fwjax._data.status import StepKind
@@ -17,10 +19,16 @@ from fwjax._linalg.blocks import least_shift
 from fwjax._methods.factor_width import corrector, decrease, line_search, stacks
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks, on_blocks
-from fwjax._methods.factor_width.control import blank
+from fwjax._methods.factor_width.control import blank, when
 from fwjax._methods.factor_width.newton import Newton, newton_system
 from fwjax._methods.factor_width.progress import Measurement, State
-from fwjax._methods.factor_width.thresholds import RELAXATION
+from fwjax._methods.factor_width.thresholds import MEASURING, RELAXATION
+from fwjax._methods.factor_width.user_barrier import on_stack
+
+
+def cones_of(options: Any, sizes: Iterable[int]) -> tuple[Counts, ...]:
+    cones = (Counts(size, options.k, options.group) for size in sizes)
+    return tuple(Counts(cone.n, cone.n) if cone.is_whole else cone for cone in cones)
 
 
 class Steps(NamedTuple):
@@ -31,8 +39,7 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, program: Extended, options: Any, state: State) -> Steps:
-        cones = (Counts(C.shape[-1], options.k, options.group) for C in program.C)
-        return cls(program, options, state, tuple(Counts(c.n, c.n) if c.is_whole else c for c in cones))
+        return cls(program, options, state, cones_of(options, [C.shape[-1] for C in program.C]))
 
     @property
     def must_descend(self) -> jax.Array:
@@ -54,7 +61,13 @@ class Steps(NamedTuple):
 
         def system(is_whole: jax.Array) -> Newton:
             return newton_system(
-                self.program, state.iterate, cones, state.independent, is_whole, state.has_drifted
+                self.program,
+                state.iterate,
+                self._central_slack(),
+                cones,
+                state.independent,
+                is_whole,
+                state.has_drifted,
             )
 
         def solve(carry: tuple[Measurement, jax.Array, jax.Array]) -> Any:
@@ -65,8 +78,7 @@ class Steps(NamedTuple):
                 ratio = jnp.where(old.newton.distance > 0, newton.distance / old.newton.distance, ratio)
                 decrement = jnp.where(is_whole, 1, ratio) * newton.distance
             else:
-                root = math.sqrt(max(cone.c for cone in cones))
-                decrement = jnp.where(is_whole, old.decrement, root * newton.distance)
+                decrement = when(~is_whole, lambda _: self._decrement(newton), old.decrement)
             goes_on = is_predictor(decrement) & ~is_whole & any(not cone.is_whole for cone in cones)
             return Measurement(newton, direction, decrement, ratio), ~no, goes_on
 
@@ -83,7 +95,7 @@ class Steps(NamedTuple):
         if options.long_steps:
             step = sigma / jnp.stack([least_shift(d) for d in D]).max()
         else:
-            step = sigma * on_blocks(lambda blocks: blocks.to_boundary(D), self.cones, options.mesh)
+            step = sigma * self._on_blocks(lambda blocks: blocks.to_boundary(D))
         # With a feasible dual point no ray descends, so only D = 0 never meets the boundary.
         return stacks.scale(jnp.where(jnp.isfinite(step), step, 0), D)
 
@@ -93,8 +105,52 @@ class Steps(NamedTuple):
             N = line_search.along_whole_cone(measured.direction)
             return N if all(cone.is_whole for cone in self.cones) else stacks.scale(RELAXATION, N)
 
-        def centred(blocks: Blocks) -> Stacks:
-            Y = corrector.centre(self.program, self.state.iterate.R, measured.newton, blocks)
+        def centred(blocks: Blocks, Y: Stacks) -> Stacks:
+            Y = corrector.centre(blocks, self._projection(measured.newton), Y).Y
             return blocks.psi(stacks.add(Y, stacks.identity(Y), -1))
 
-        return on_blocks(centred, self.cones, self.options.mesh)
+        def in_closed_form(blocks: Blocks) -> Stacks:
+            t, is_centred = corrector.first_step(blocks, measured.newton.G)
+
+            def further(_: Stacks) -> Stacks:
+                V = blocks.restrict(measured.newton.G)
+                return centred(blocks, stacks.add(stacks.identity(V), V, t))
+
+            return when(~is_centred & (t > 0), further, stacks.scale(t, measured.direction))
+
+        if self.options.barrier is None:
+            return self._on_blocks(in_closed_form)
+        return self._on_blocks(lambda blocks: centred(blocks, self._centre_blocks()))
+
+    def _decrement(self, newton: Newton) -> jax.Array:
+        """Delta_FW, from the factor-width system."""
+        if self.options.barrier is None:
+            return math.sqrt(max(cone.c for cone in self.cones)) * newton.distance
+        project, Y = self._projection(newton), self._centre_blocks()
+        return self._on_blocks(lambda blocks: corrector.newton_step(blocks, project, Y, MEASURING)[1])
+
+    def _projection(self, newton: Newton) -> corrector.Projection:
+        return functools.partial(newton.project_on_level, self.program, self.state.iterate.R)
+
+    def _centre_blocks(self) -> Stacks:
+        """The blocks that stand for the identity, under a user's barrier."""
+        *C, last = self.program.C
+        Y = (jnp.tile(Y, (len(c), 1, 1)) for Y, c in zip(self.state.centre.Y, C, strict=True))
+        return *Y, jnp.ones_like(last)
+
+    def _central_slack(self) -> Stacks:
+        """The rescaled dual slack on the path that the correctors lead to, with 1 as its least eigenvalue."""
+        (*I, last), centre = self.program.identity(), self.state.centre
+        if centre is None:
+            return *I, last
+        return stacks.scale(
+            1 / centre.least, (*map(jnp.broadcast_to, centre.L, map(jnp.shape, I)), centre.mean * last)
+        )
+
+    def _on_blocks(self, function: Callable[[Blocks], Any]) -> Any:
+        """t and s keep the logarithm, with the mean weight that the barrier gives to X."""
+        f, centre = self.options.barrier, self.state.centre
+        weights = self.program.identity()[-1] * (1 if f is None else centre.mean)
+        barriers = [barrier if f is None else on_stack(f, cone) for cone in self.cones[:-1]]
+        barriers.append(lambda Y: -jnp.sum(weights * jnp.log(Y)))
+        return on_blocks(function, self.cones, tuple(barriers), self.options.mesh)

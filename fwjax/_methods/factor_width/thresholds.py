@@ -12,8 +12,10 @@ MAX_FAILURES = 3  # descents in a row that find no smaller gap; one alone can be
 ROUNDING = 64  # a primal residual of this many eps is the error of measuring it
 
 # Inner iterations
-MAX_NEWTON_STEPS, MAX_PRODUCTS = 30, 30  # of a corrector; the next one goes on from where it stopped
-FORCING = 0.3  # the relative residual that solves its Newton systems, since a line search follows
+MAX_NEWTON_STEPS, MAX_PRODUCTS = 30, 50  # of a corrector; the next one goes on from where it stopped
+FORCING = 0.1  # the relative residual that solves its Newton systems, since a line search follows
+MEASURING = 1e-3  # the same for the decrement of a user's barrier, whose error is about its square
+MAX_CURVATURES = 100  # Hessian products that look for a direction in which that barrier is not convex
 MAX_REFINEMENTS = 60  # of a projection, whose factor may have no correct digit near the optimum
 MAX_TRIALS, LINE_ACCURACY = 30, 0.1  # of a line search, which then has 99% of the decrease
 SHORT_STEP = 0.5  # a Newton step of this local norm stays inside and descends
