@@ -62,9 +62,9 @@ def along(e: Sequence[Any], t: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(is_inside, -slope, jnp.nan), slope**2 - second / value
 
 
-def least_shift(e: Sequence[Any], traces: Sequence[jax.Array]) -> jax.Array:
-    """The least s >= 0 that makes every V + s I psd: the largest root, by Laguerre's method from above."""
-    k = len(e) - 1
+def least_shifts(traces: Sequence[jax.Array], k: int) -> jax.Array:
+    """The least s that makes each V + s I psd: the largest root, by Laguerre's method from above."""
+    e = coefficients(traces, k)
     shift = (
         jnp.sqrt((k - 1) * jnp.maximum(k * traces[1] - traces[0] ** 2, 0)) - traces[0]
     ) / k  # exact to k = 2
@@ -75,4 +75,4 @@ def least_shift(e: Sequence[Any], traces: Sequence[jax.Array]) -> jax.Array:
         root = jnp.sqrt((k - 1) * jnp.maximum((k - 1) * first**2 - k * value * second, 0))
         return jnp.where(value > rounding, s - k * value / (first + root), s)
 
-    return jnp.maximum((fori_loop(0, _LAGUERRE_STEPS, lower, shift) if k > 2 else shift).max(), 0)
+    return fori_loop(0, _LAGUERRE_STEPS, lower, shift) if k > 2 else shift

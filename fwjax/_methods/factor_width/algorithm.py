@@ -45,16 +45,19 @@ class PredictorCorrector(Algorithm):
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         options, centre = self.options, None
         is_valid = (options.sigma > 0) & (options.sigma < 1)  # traced options have escaped their checks
+        cones = cones_of(options, [C.shape[-1] for C in program.C])
         if options.barrier is not None:
-            cones = cones_of(options, [C.shape[-1] for C in program.C])
             centre = user_barrier.find_centre(options.barrier, cones, tuple(C.dtype for C in program.C))
             is_valid &= centre.passed.all()
         find = at_feasible_point if start is not None and not start.S else self.start  # an X alone has no S
-        return State.first(program, settings, find(program, settings, start), centre, is_valid)
+        state = State.first(program, settings, find(program, settings, start), centre, is_valid)
+        if options.long_steps and any(not cone.is_whole for cone in cones):
+            return state._replace(iterate=state.iterate._replace(step=stacks.zeros(state.iterate.R)))
+        return state
 
     def step(self, program: Program, settings: Settings, state: State) -> State:
         """One pass of the paper's loop. A step N stands for psi(Y) - I."""
-        extended = Extended(program, state.auxiliary)
+        extended = Extended(program, state.outlook.auxiliary)
         steps = Steps.of(extended, self.options, state)
 
         def is_predictor(decrement: jax.Array) -> jax.Array:

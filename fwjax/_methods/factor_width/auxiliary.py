@@ -8,14 +8,15 @@ ray of the dual, and if no K is, X grows into a ray of the primal.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
+from fwjax._data.quality import norm
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.thresholds import ACTIVE, FIRST_S, GROWTH
 
@@ -39,7 +40,7 @@ class Auxiliary(NamedTuple):
         """
         (t, s), z = point.X[-1].ravel(), point.y[-1]
         degree = sum(X.shape[0] * X.shape[1] for X in point.X)
-        shares = jnp.stack([self.penalty * t / linalg.inner(point.X, point.S), self.bound / (degree * s)])
+        shares = jnp.stack([self.penalty * t / stacks.inner(point.X, point.S), self.bound / (degree * s)])
         # Nor may t or z grow from the start, or X and y would follow rays of the auxiliary problem alone.
         shares = jnp.maximum(shares, jnp.stack([t, -z / (GROWTH * FIRST_S)]))
         old = jnp.stack([self.penalty, self.bound])
@@ -78,6 +79,13 @@ class Extended(NamedTuple):
         """The constraints' left-hand sides."""
         t, s = X[-1].ravel()
         return jnp.append(self.original.image(X[:-1], u) + t * self.auxiliary.r, stacks.trace(X[:-1]) + s)
+
+    def drift(self, point: Point, residual: jax.Array) -> jax.Array:
+        """The relative size of the `residual` that rounding has left at `point`."""
+        rows = residual[:-1]
+        as_program = jnp.maximum(norm(rows) / 2, norm(rows * self.original.units.primal))
+        size = 1 + stacks.trace(point.X[:-1]) / math.sqrt(self.original.degree)
+        return jnp.where(self.auxiliary.is_used[0], norm(rows) / size, as_program)
 
     def adjoint(self, y: jax.Array) -> Stacks:
         y, z = y[:-1], y[-1]

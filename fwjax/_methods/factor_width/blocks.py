@@ -25,6 +25,7 @@ from fwjax._linalg.blocks import least_shift
 from fwjax._linalg.gather import constant, take
 
 _AXIS = "factor_width_blocks"
+_MANY = 1000
 
 Barrier = Callable[[jax.Array], jax.Array]
 Derivatives = Callable[[jax.Array], jax.Array]  # t -> the slope and the curvature along a line, as (2,)
@@ -100,7 +101,7 @@ class Blocks:
             if cone.size <= characteristic.MAX_ORDER:
                 traces = _power_traces(G, at, cone)
                 e = characteristic.coefficients(traces, cone.size)
-                return lambda t: _sums(characteristic.along(e, t)), _sums(traces[1:])
+                return lambda t: _sums(_held(lambda: characteristic.along(e, t), cone, t)), _sums(traces[1:])
             V = _restrict(G, at)
             square = linalg.matmul(V, V)
             moments = jnp.stack([linalg.inner(V, V), linalg.inner(V, square), linalg.inner(square, square)])
@@ -116,7 +117,7 @@ class Blocks:
             if at is None or cone.size > characteristic.MAX_ORDER:
                 return least_shift(_restrict(G, at))
             traces = _power_traces(G, at, cone)
-            return characteristic.least_shift(characteristic.coefficients(traces, cone.size), traces)
+            return _held(lambda: characteristic.least_shifts(traces, cone.size), cone, G).max(initial=0)
 
         shift = jnp.stack(list(map(one, self.unweighted(D), self.indices, self.counts))).max()
         return 1 / (lax.pmax(shift, _AXIS) if self.devices > 1 else shift)
@@ -138,6 +139,11 @@ def _by_member(Y: jax.Array, at: jax.Array) -> jax.Array:
     return Y.reshape(-1, at.shape[1], *Y.shape[1:])
 
 
+def _held(function: Callable[[], Any], cone: Counts, source: jax.Array) -> Any:
+    """XLA would fuse the arithmetic on many blocks into the reduction after it, and be ten times slower."""
+    return linalg.materialised(function, source) if cone.blocks > _MANY else function()
+
+
 def _sums(arrays: Iterable[jax.Array]) -> jax.Array:
     return jnp.stack([array.sum() for array in arrays])
 
@@ -146,7 +152,11 @@ def _power_traces(G: jax.Array, at: jax.Array | None, cone: Counts) -> list[jax.
     if at is None:
         return characteristic.power_traces(lambda i, j: G[:, i, j], cone.size)
     flat = jnp.pad(G, ((0, 0), (0, 1), (0, 1))).reshape(len(G), -1).T
-    return characteristic.power_traces(lambda i, j: take(flat, at[i] * (cone.n + 1) + at[j]), cone.size)
+
+    def entry(i: int, j: int) -> jax.Array:
+        return take(flat, at[i] * (cone.n + 1) + at[j])
+
+    return _held(lambda: characteristic.power_traces(entry, cone.size), cone, G)
 
 
 def _along(f: Barrier, Y: jax.Array, V: jax.Array) -> jax.Array:

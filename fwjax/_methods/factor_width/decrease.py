@@ -17,10 +17,10 @@ from fwjax._linalg import memory
 from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
 from fwjax._methods import driver
-from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width import rescaled, stacks
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks, on_blocks
-from fwjax._methods.factor_width.newton import Newton
+from fwjax._methods.factor_width.newton import Newton, Side
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.scale import scale
 
@@ -33,7 +33,7 @@ def decrease_step(
     """The share sigma of the way from I to the optimum over the cone, which itself may be singular."""
     optimum = on_blocks(functools.partial(_optimum, program, R, whole.ascent), cones)
     # The inner solve is far less accurate than the iterates must be feasible.
-    D = whole.metric.project(program, R, stacks.add(optimum, program.identity(), -1))[0]
+    D = whole.metric.project(program, R, Side(stacks.add(optimum, program.identity(), -1)))[0]
     overshoot = jnp.stack([least_shift(d) for d in D]).max()
     is_descent = linalg.inner(whole.ascent, D) < 0
     return linalg.select(is_descent, stacks.scale(sigma / jnp.maximum(overshoot, 1), D), stacks.zeros(D))
@@ -42,7 +42,7 @@ def decrease_step(
 def _optimum(program: Extended, R: Stacks, cost: Stacks, blocks: Blocks) -> Stacks:
     """psi(Y) for the blocks Y that minimise the rescaled cost."""
     rows = jnp.diag(jnp.append(jnp.ones_like(program.original.b), program.auxiliary.is_used[1]))
-    A, F = _orthogonal(jax.vmap(lambda y: stacks.rescale(R, program.adjoint(y)))(rows), program.F)
+    A, F = _orthogonal(jax.vmap(lambda y: rescaled.adjoint(program, R, y))(rows), program.F)
     b = total(jnp.trace(a, axis1=-2, axis2=-1).real.sum(-1) for a in A)
     weights = [1 / cone.c for cone in blocks.counts]  # the blocks are held as c Y
 

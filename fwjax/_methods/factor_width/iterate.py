@@ -16,11 +16,15 @@ from fwjax._systems.normal import Normal
 
 
 class Iterate(NamedTuple):
-    """`point.X` is R R', and `cost` is R' (C - A*(y)) R. Any factor R serves for the paper's square root."""
+    """`point.X` is R R', and `cost` is R' (C - A*(y)) R. Any factor R serves for the paper's square root.
+
+    `step`, if it is kept, is the last one, as seen from here.
+    """
 
     point: Point
     R: Stacks
     cost: Stacks
+    step: Stacks | None = None
 
     @classmethod
     def at(cls, program: Extended, point: Point) -> Iterate:
@@ -29,11 +33,15 @@ class Iterate(NamedTuple):
 
     def moved(self, program: Extended, N: Stacks) -> Iterate:
         """The iterate at X = R (I + N) R'; NaN unless that is positive definite."""
-        L = tuple(map(linalg.cholesky, stacks.add(stacks.identity(N), N)))
+        Y = stacks.add(stacks.identity(N), tuple(map(linalg.sym, N)))
+        L = tuple(map(linalg.cholesky, Y))
         R = stacks.product(self.R, L)
         X, u = stacks.gram(R), self.point.u
         u = best_free(program.F, program.b - program.image(X, 0 * u), u)
-        return Iterate(self.point._replace(X=X, u=u), R, stacks.rescale(L, self.cost))
+        step = self.step and stacks.add(
+            stacks.identity(L), stacks.gram(tuple(map(linalg.inverse_factor, Y))), -1
+        )
+        return Iterate(self.point._replace(X=X, u=u), R, stacks.rescale(L, self.cost), step)
 
     def carried(self, old: Auxiliary, new: Auxiliary) -> Iterate:
         """The same X and y with a larger penalty and bound: only their slacks grow."""
@@ -41,7 +49,7 @@ class Iterate(NamedTuple):
         more, room = scalars(new.penalty - old.penalty, 0), scalars(0 * new.bound, new.bound - old.bound)
         cost = self.cost[-1] * (1 + room / ts) + more * ts
         point = self.point._replace(X=(*X, ts + room), S=(*S, slacks + more))
-        return Iterate(point, (*self.R[:-1], (ts + room) ** 0.5), (*self.cost[:-1], cost))
+        return self._replace(point=point, R=(*self.R[:-1], (ts + room) ** 0.5), cost=(*self.cost[:-1], cost))
 
 
 def best_free(F: jax.Array, rest: jax.Array, u: jax.Array) -> jax.Array:

@@ -17,13 +17,25 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
-from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width import rescaled, stacks
 from fwjax._methods.factor_width.auxiliary import Extended
+from fwjax._methods.factor_width.control import when
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.schur import schur
-from fwjax._methods.factor_width.thresholds import MAX_REFINEMENTS
+from fwjax._methods.factor_width.thresholds import ACCURACY, DRIFT, MAX_REFINEMENTS, ROUNDING
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 from fwjax._systems.normal import Normal
+
+
+class Side(NamedTuple):
+    """A right-hand side. If it `has_image`, then `image` holds the constraints at the step of V."""
+
+    V: Stacks
+    c: Any = 0
+    target: Any = 0
+    has_image: Any = False
+    image: Any = 0
+    is_wanted: Any = True
 
 
 class _Projection(NamedTuple):
@@ -40,56 +52,60 @@ class _Projection(NamedTuple):
 class Metric(NamedTuple):
     """The inner product <U, W * V> of the rescaled problem, with its factored normal equations.
 
-    `loss` is a cautious estimate, at most 1, of the relative error of one solve with them. They leave
-    out the constraints that are not `independent`.
+    `loss` is a cautious estimate, at most 1, of the relative error of one solve with them, and `accuracy`
+    the error to reach. They leave out the constraints that are not `independent`.
     """
 
     W: Stacks
     independent: jax.Array
     normal: Normal
     loss: jax.Array
+    accuracy: jax.Array
 
     def psi(self, G: Stacks) -> Stacks:
         """The n x n step that the blocks of G add up to."""
         return tuple(w * g for w, g in zip(self.W, G, strict=True))
 
     def inner(self, U: Stacks, V: Stacks) -> jax.Array:
-        return linalg.inner(U, self.psi(V))
+        return stacks.inner(U, self.psi(V))
 
-    def project(
-        self, program: Extended, R: Stacks, V: Stacks, c: Any = 0, target: Any = 0, is_wanted: Any = True
-    ) -> tuple[Stacks, jax.Array]:
-        """V - R' A*(y) R and y, such that F'y = `c` and the step's image is `target` modulo F.
+    def project(self, program: Extended, R: Stacks, side: Side) -> tuple[Stacks, jax.Array]:
+        """V - R' A*(y) R and y, such that F'y = c and the step's image is the target modulo F.
 
         The factored matrix squares the condition number, and near the optimum it may have no correct digit.
         So it only preconditions conjugate gradients, whose operator has the accuracy of R itself.
         """
         y, u = jnp.zeros_like(program.b), jnp.zeros_like(program.c)
-        accuracy = float(jnp.finfo(y.dtype).eps) ** 0.8  # of the squared norms below
+
+        def absorbed(u: jax.Array) -> Any:
+            return self.independent * linalg.matvec(program.F, u) if len(u) else 0
 
         def precondition(old: _Projection, number: jax.Array) -> tuple[_Projection, Preconditioned]:
-            residual = self.independent * (program.image(stacks.expand(R, self.psi(old.V)), old.u) - target)
-            dy, du = self.normal.solve(residual, c - linalg.matvec(program.F.T, old.y))
-            residual = residual - self.independent * linalg.matvec(program.F, du) if len(u) else residual
-            new = old._replace(u=old.u - du, residual=residual)
-            return new, Preconditioned(dy, linalg.inner(residual, dy), (number <= 1) | old.is_last)
+            is_unknown = (number > 0) | jnp.logical_not(side.has_image)
+            image = when(is_unknown, lambda _: rescaled.apply(program, R, self.psi(old.V)), y + side.image)
+            residual = self.independent * (image - side.target)
+            dy, du = self.normal.solve(residual + absorbed(old.u), side.c - linalg.matvec(program.F.T, old.y))
+            new = old._replace(u=old.u - du, residual=residual + absorbed(old.u - du))
+            return new, Preconditioned(dy, linalg.inner(new.residual, dy), (number <= 1) | old.is_last)
 
         def advance(old: _Projection, search: jax.Array, _: jax.Array, number: jax.Array) -> Any:
-            change = stacks.rescale(R, program.adjoint(search))
+            change = rescaled.adjoint(program, R, search)
             size = self.inner(change, change)
             # The first pass is a plain solve, to meet F'y = c. So is the last, since long conjugate
             # steps leave errors in the well-conditioned directions, which weigh most in the residual.
             step = jnp.where(size > 0, linalg.inner(old.residual, search) / size, 0)
             step = jnp.where((number == 0) | old.is_last, 1, step)
             V, floor = stacks.add(old.V, change, -step), jnp.maximum(old.floor, 1e-8 * step**2 * size)
-            is_rough = (step * self.loss) ** 2 * size > accuracy * jnp.maximum(self.inner(V, V), floor)
+            is_rough = (step * self.loss) ** 2 * size > self.accuracy**2 * jnp.maximum(
+                self.inner(V, V), floor
+            )
             is_rough &= number < MAX_REFINEMENTS
             goes_on = ~old.is_last & (is_rough | (number > 1) | (jnp.abs(step - 1) > 0.1))
             return old._replace(V=V, y=old.y + step * search, floor=floor, is_last=~is_rough), goes_on
 
-        floor = jnp.any(target != 0).astype(y.dtype)  # mending a residual matters only next to I
-        first = _Projection(V, y, u, y, floor, jnp.asarray(False))
-        last = conjugate_gradients(precondition, advance, first, y, is_wanted)
+        floor = jnp.any(side.target != 0).astype(y.dtype)  # mending a residual matters only next to I
+        first = _Projection(side.V, y, u, y, floor, jnp.asarray(False))
+        last = conjugate_gradients(precondition, advance, first, y, side.is_wanted)
         return last.V, last.y
 
 
@@ -119,7 +135,7 @@ class Newton(NamedTuple):
 
     def project_on_level(self, program: Extended, R: Stacks, V: Stacks) -> Stacks:
         """The nearest direction to V that keeps both the constraints and the objective."""
-        V = self.metric.project(program, R, V)[0]
+        V = self.metric.project(program, R, Side(V))[0]
         return stacks.add(V, self.ascent, -self.metric.inner(V, self.ascent))
 
 
@@ -127,33 +143,45 @@ class Newton(NamedTuple):
 def newton_system(
     program: Extended,
     iterate: Iterate,
-    central: Stacks,
+    central: Stacks | None,
     cones: tuple[Counts, ...],
     independent: jax.Array,
     is_whole: jax.Array,
-    has_drifted: jax.Array,
 ) -> Newton:
     """Solve the system of `cones`, or if `is_whole` that of the psd cones, with the same compiled code.
 
-    `central` is the barrier's negative gradient as an n x n matrix: I, unless the barrier is the user's.
+    `central` is the barrier's negative gradient as an n x n matrix, or None for the paper's, which is I.
     """
-    point, R, cost = iterate
+    point, R, cost = iterate.point, iterate.R, iterate.cost
     dtype, independent = program.b.dtype, jnp.append(independent, program.auxiliary.is_used[1])
     rho = tuple(jnp.where(is_whole, 1, cone.rho).astype(dtype) for cone in cones)
     W = tuple(map(weights, cones, rho))
     M = schur(program, R, point.X, cones, W, rho)
     M = jnp.where(independent[:, None] & independent, M, jnp.eye(len(M), dtype=dtype))
     normal = Normal.of(M, independent[:, None] * program.F)
-    metric = Metric(W, independent, normal, _loss_of_accuracy(normal, M, program.c))
+    eps, is_final = (
+        jnp.finfo(dtype).eps,
+        is_whole | all(cone.is_whole for cone in cones) | (central is not None),
+    )
+    accuracy = jnp.where(is_final, eps ** ACCURACY[0], eps ** ACCURACY[1]).astype(dtype)
+    metric = Metric(W, independent, normal, _loss_of_accuracy(normal, M, program.c), accuracy)
 
-    residual = program.b - program.image(point.X, point.u)
+    image = program.image(point.X, 0 * point.u)
+    residual = program.b - image - linalg.matvec(program.F, point.u)
     free_residual = program.c - linalg.matvec(program.F.T, point.y)
+    has_drifted = program.drift(point, residual) > jnp.maximum(ROUNDING * eps, ~is_final * eps**DRIFT)
 
     def side(_: None, index: jax.Array) -> tuple[None, tuple[Stacks, jax.Array]]:
-        is_cost, is_drift = index == 1, index == 2
-        V = linalg.select(is_cost, cost, stacks.scale(index == 0, central))
-        c, target = jnp.where(is_cost, free_residual, 0), jnp.where(is_drift, residual, 0)
-        return None, metric.project(program, R, V, c, target, ~is_drift | has_drifted)
+        is_centring, is_cost, is_drift = index == 0, index == 1, index == 2
+        right = Side(
+            V=linalg.select(is_cost, cost, stacks.scale(is_centring, central or program.identity())),
+            c=jnp.where(is_cost, free_residual, 0),
+            target=jnp.where(is_drift, residual, 0),
+            has_image=is_drift | is_centring & (central is None),
+            image=jnp.where(is_drift, 0, image),
+            is_wanted=~is_drift | has_drifted,
+        )
+        return None, metric.project(program, R, right)
 
     V, y = jax.lax.scan(side, None, jnp.arange(3))[1]
     centring, ascent, drift = (tuple(v[index] for v in V) for index in range(3))

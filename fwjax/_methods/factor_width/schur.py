@@ -11,17 +11,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
+from fwjax._data.arrangement import ranks
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import DenseStack
 from fwjax._data.program import Program
-from fwjax._linalg.gather import constant, scatter, take
-from fwjax._methods.factor_width import stacks
+from fwjax._linalg.gather import constant, take
+from fwjax._methods.factor_width import rescaled
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.control import when
 from fwjax._systems.schur import complement
+
+_GATHERED = 2  # entries of each constraint in each block, which is all that most sparse ones have
+CHUNK = 2**20  # numbers that the others' terms may take at once
 
 
 def schur(
@@ -36,8 +41,8 @@ def schur(
             M = M + (1 - weight) * _gram_inside_groups(stack, factor, cone.group, A.m)
 
     def last_column(zero: jax.Array) -> jax.Array:
-        row = stacks.rescale(R, program.adjoint(zero.at[-1].set(1)))
-        return program.image(stacks.expand(R, tuple(map(jnp.multiply, W, row))), jnp.zeros_like(program.c))
+        row = rescaled.adjoint(program, R, zero.at[-1].set(1))
+        return rescaled.apply(program, R, tuple(map(jnp.multiply, W, row)))
 
     border, tr = when(is_used[1], last_column, jnp.zeros_like(program.b)), X[-1][0, 0, 0] * r
     return jnp.block([[M + tr[:, None] * tr, border[:-1, None]], [border[None]]])
@@ -83,9 +88,28 @@ def _diagonals(stack: Any, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     if isinstance(stack, DenseStack):
         AP = jnp.einsum("icab,cbl->cial", stack.A, P, precision="highest")
         return (R.conj()[:, None] * AP).sum(2).swapaxes(0, 1).reshape(m, count * n)
-    row, place = map(constant, stack.indices())
-    block = place // (n * n)
-    left, right = take(R.reshape(-1, n), place // n), take(P.reshape(-1, n), block * n + place % n)
-    D = scatter(stack.values[:, None] * left.conj() * right, row * count + block, m * count).reshape(m, -1)
+    row, place = stack.indices()
+    cell, values = row * count + place // (n * n), jnp.append(stack.values, 0)
+    i, j = (np.append(at, 0).astype(np.int32) for at in (place // n, place // (n * n) * n + place % n))
+    order = np.argsort(cell, kind="stable").astype(np.int32)
+    rank = ranks(cell[order])
+
+    def terms(entry: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
+        return take(values, entry)[:, None] * take(R.reshape(-1, n), i).conj() * take(P.reshape(-1, n), j)
+
+    # A gather is far quicker than a scatter. The entry after the last is a zero, for padding.
+    D = jnp.zeros((m * count, n), R.dtype)
+    for level in range(min(_GATHERED, rank.max(initial=-1) + 1)):
+        entry = np.full(m * count, len(row), np.int32)
+        entry[cell[order[rank == level]]] = order[rank == level]
+        D = D + terms(*map(constant, (entry, i[entry], j[entry])))
+    if len(rest := order[rank >= _GATHERED]):
+        chunks = -(-len(rest) // max(CHUNK // n, 1))
+        entry = np.pad(rest, (0, -len(rest) % chunks), constant_values=len(row)).reshape(chunks, -1)
+        cells, *tables = map(
+            constant, (np.append(cell, 0).astype(np.int32)[entry], entry, i[entry], j[entry])
+        )
+        D = linalg.fori_loop(0, chunks, lambda k, D: D.at[cells[k]].add(terms(*(t[k] for t in tables))), D)
+    D = D.reshape(m, count * n)
     rows = stack.arranged.unlisted_rows
     return D.at[rows].add(_diagonals(stack.filled, R, P, len(rows))) if len(rows) else D

@@ -22,7 +22,7 @@ from fwjax._methods.factor_width.blocks import Blocks, on_blocks
 from fwjax._methods.factor_width.control import blank, when
 from fwjax._methods.factor_width.newton import Newton, newton_system
 from fwjax._methods.factor_width.progress import Measurement, State
-from fwjax._methods.factor_width.thresholds import MEASURING, RELAXATION
+from fwjax._methods.factor_width.thresholds import MEASURING
 from fwjax._methods.factor_width.user_barrier import on_stack
 
 
@@ -67,7 +67,6 @@ class Steps(NamedTuple):
                 cones,
                 state.independent,
                 is_whole,
-                state.has_drifted,
             )
 
         def solve(carry: tuple[Measurement, jax.Array, jax.Array]) -> Any:
@@ -102,8 +101,9 @@ class Steps(NamedTuple):
     def corrector(self, measured: Measurement) -> Stacks:
         """Algorithm 3; or with long steps its first direction, towards the minimum of -log det."""
         if self.options.long_steps:
-            N = line_search.along_whole_cone(measured.direction)
-            return N if all(cone.is_whole for cone in self.cones) else stacks.scale(RELAXATION, N)
+            is_repeated = self.state.record.kind == StepKind.CORRECTOR
+            N, last = measured.direction, self.state.iterate.step
+            return line_search.along_whole_cone(N if last is None else _conjugate(N, last, is_repeated))
 
         def centred(blocks: Blocks, Y: Stacks) -> Stacks:
             Y = corrector.centre(blocks, self._projection(measured.newton), Y).Y
@@ -138,11 +138,11 @@ class Steps(NamedTuple):
         Y = (jnp.tile(Y, (len(c), 1, 1)) for Y, c in zip(self.state.centre.Y, C, strict=True))
         return *Y, jnp.ones_like(last)
 
-    def _central_slack(self) -> Stacks:
+    def _central_slack(self) -> Stacks | None:
         """The rescaled dual slack on the path that the correctors lead to, with 1 as its least eigenvalue."""
         (*I, last), centre = self.program.identity(), self.state.centre
         if centre is None:
-            return *I, last
+            return None
         return stacks.scale(
             1 / centre.least, (*map(jnp.broadcast_to, centre.L, map(jnp.shape, I)), centre.mean * last)
         )
@@ -154,3 +154,15 @@ class Steps(NamedTuple):
         barriers = [barrier if f is None else on_stack(f, cone) for cone in self.cones[:-1]]
         barriers.append(lambda Y: -jnp.sum(weights * jnp.log(Y)))
         return on_blocks(function, self.cones, tuple(barriers), self.options.mesh)
+
+
+def _conjugate(N: Stacks, last: Stacks, is_level: jax.Array) -> Stacks:
+    """The Newton step of -log det in the plane of N and the `last` step, if that `is_level` as N is.
+
+    To that barrier N is like a gradient step, and would zigzag.
+    """
+    size, last_size, overlap = stacks.inner(N, N), stacks.inner(last, last), stacks.inner(N, last)
+    gain, last_gain = stacks.trace(N), stacks.trace(last)
+    along, across = last_size * gain - overlap * last_gain, size * last_gain - overlap * gain
+    is_plane = is_level & (overlap**2 < 0.99 * size * last_size) & (along > 0)
+    return stacks.add(N, last, jnp.where(is_plane, across / along, 0))

@@ -4,12 +4,12 @@
 CENTRED = 1 / 14  # the paper's bound on the Newton decrement of f^FW(k)
 ROUGHLY_CENTRED = 0.5  # a bound on that of -log det, well inside the region where a dual point exists
 DUAL_RADIUS = 0.9  # below 1, so that the dual slack is positive definite
-RELAXATION = 0.8  # long correctors zigzag as gradient steps do, and stopping short halves their number
 
 # When to give up
 NEARER = 0.99  # the fall of the decrement that counts as progress
 MAX_FAILURES = 3  # descents in a row that find no smaller gap; one alone can be rounding
 ROUNDING = 64  # a primal residual of this many eps is the error of measuring it
+DRIFT = 0.75  # the power of eps up to which correctors leave it for the next predictor to remove
 
 # Inner iterations
 MAX_NEWTON_STEPS, MAX_PRODUCTS = 30, 50  # of a corrector; the next one goes on from where it stopped
@@ -17,6 +17,7 @@ FORCING = 0.1  # the relative residual that solves its Newton systems, since a l
 MEASURING = 1e-3  # the same for the decrement of a user's barrier, whose error is about its square
 MAX_CURVATURES = 100  # Hessian products that look for a direction in which that barrier is not convex
 MAX_REFINEMENTS = 60  # of a projection, whose factor may have no correct digit near the optimum
+ACCURACY = 0.4, 0.25  # powers of eps: of a predictor's projections, and of a corrector's
 MAX_TRIALS, LINE_ACCURACY = 30, 0.1  # of a line search, which then has 99% of the decrease
 SHORT_STEP = 0.5  # a Newton step of this local norm stays inside and descends
 
