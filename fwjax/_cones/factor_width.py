@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -87,6 +88,12 @@ class Counts:
             "Lower k, raise group for fewer blocks, or use FactorWidth(k, long_steps=True), which lists "
             "no blocks.",
         )
+
+
+def cones_of(sizes: Iterable[int], k: int, group: int) -> tuple[Counts, ...]:
+    """The cones of matrices of these sizes. All whole ones of a size are equal, and so compile once."""
+    cones = (Counts(size, k, group) for size in sizes)
+    return tuple(Counts(cone.n, cone.n) if cone.is_whole else cone for cone in cones)
 
 
 @jax.tree_util.register_static

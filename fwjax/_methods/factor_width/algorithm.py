@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cones.factor_width import Counts
-from fwjax._data.problem import Problem, stacked
+from fwjax._cones.factor_width import cones_of
+from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
@@ -19,17 +19,17 @@ from fwjax._data.status import Status
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.driver import Outcome
-from fwjax._methods.factor_width import decrease, stacks, user_barrier
+from fwjax._methods.factor_width import memory, stacks, user_barrier
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.certificate import certify
 from fwjax._methods.factor_width.control import when
 from fwjax._methods.factor_width.progress import State
 from fwjax._methods.factor_width.start import Start, at_feasible_point, require_strictly_feasible
-from fwjax._methods.factor_width.steps import Steps, cones_of
+from fwjax._methods.factor_width.steps import Steps
 from fwjax._methods.factor_width.thresholds import CENTRED, ROUGHLY_CENTRED
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._methods.result import starting_point
-from fwjax._systems.factorise import require_memory
+from fwjax._reformulate.arrows import as_semidefinite
 
 
 @jax.tree_util.register_dataclass
@@ -45,11 +45,12 @@ class PredictorCorrector(Algorithm):
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         options, centre = self.options, None
         is_valid = (options.sigma > 0) & (options.sigma < 1)  # traced options have escaped their checks
-        cones = cones_of(options, [C.shape[-1] for C in program.C])
+        cones = cones_of([C.shape[-1] for C in program.C], options.k, options.group)
         if options.barrier is not None:
             centre = user_barrier.find_centre(options.barrier, cones, tuple(C.dtype for C in program.C))
             is_valid &= centre.passed.all()
         find = at_feasible_point if start is not None and not start.S else self.start  # an X alone has no S
+        is_valid = memory.guarded(jnp.asarray(is_valid), program, options, (options.sigma, start, settings))
         state = State.first(program, settings, find(program, settings, start), centre, is_valid)
         if options.long_steps and any(not cone.is_whole for cone in cones):
             return state._replace(iterate=state.iterate._replace(step=stacks.zeros(state.iterate.R)))
@@ -82,24 +83,18 @@ class PredictorCorrector(Algorithm):
         return state.after(extended, settings, iterate, steps.kind(predicts), measured, is_certified)
 
     def prepare(self, problem: Problem, start: Any) -> Point | None:
-        _require_semidefinite(problem)
-        require_memory(problem)
-        options = self.options
-        if options.decrease_steps or not options.long_steps:
-            for group in stacked(problem).layout.groups:
-                Counts(group.size, options.k, options.group).require_memory(group.count)
-        if options.decrease_steps:
-            decrease.require_memory(problem, options.k, options.group)
+        arrows, options = as_semidefinite(problem, "FactorWidth"), self.options
+        memory.require(arrows.problem, options)
         if options.barrier is not None:
-            groups, real = stacked(problem).layout.groups, jax.dtypes.canonicalize_dtype(problem.b.dtype)
-            dtypes = tuple(jnp.result_type(real, 1j) if group.is_complex else real for group in groups)
-            cones = cones_of(options, [group.size for group in groups])
-            user_barrier.require_usable(user_barrier.as_pytree(options.barrier), cones, dtypes)
+            user_barrier.require_usable(arrows.problem, options)
         point = None if start is None else starting_point(problem, start)
         if point is None or isinstance(start, Solution):
             return point
-        require_strictly_feasible(problem, point)
+        require_strictly_feasible(arrows.problem, arrows.from_user(point))
         return point._replace(S=())
+
+    def scaled(self, problem: Problem) -> tuple[Program, Any]:
+        return as_semidefinite(problem, "FactorWidth").scaled()
 
     def run(
         self, program: Program, settings: Settings, start: Any, history: int | None, verbose: bool
@@ -113,12 +108,3 @@ class PredictorCorrector(Algorithm):
         is_better = is_solved & (settings.is_smoothed | (centred.status <= outcome.status))
         point, status = linalg.select(is_better, centred[:2], outcome[:2])
         return outcome._replace(point=point, status=status)
-
-
-def _require_semidefinite(problem: Problem) -> None:
-    data = stacked(problem)
-    for group in data.layout.groups:
-        if group.cone is not None:
-            raise ValueError(f"FactorWidth cannot take the {group.cone.name} cone: use PrimalDual().")
-    if data.quadratic is not None:
-        raise ValueError("FactorWidth cannot take a quadratic cost: use PrimalDual().")

@@ -151,10 +151,12 @@ def _sums(arrays: Iterable[jax.Array]) -> jax.Array:
 def _power_traces(G: jax.Array, at: jax.Array | None, cone: Counts) -> list[jax.Array]:
     if at is None:
         return characteristic.power_traces(lambda i, j: G[:, i, j], cone.size)
-    flat = jnp.pad(G, ((0, 0), (0, 1), (0, 1))).reshape(len(G), -1).T
+    is_padded = cone.n % cone.group > 0 or at.shape[1] != cone.blocks  # a share may end in padding
+    G = jnp.pad(G, ((0, 0), (0, 1), (0, 1))) if is_padded else G
+    flat = G.reshape(len(G), -1).T if len(G) > 1 else G.ravel()
 
     def entry(i: int, j: int) -> jax.Array:
-        return take(flat, at[i] * (cone.n + 1) + at[j])
+        return take(flat, at[i] * G.shape[-1] + at[j])
 
     return _held(lambda: characteristic.power_traces(entry, cone.size), cone, G)
 

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Group, Layout, Slot, Stacks
-from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.problem import from_stacks
 from fwjax._data.quality import default_tolerance
 from fwjax._data.settings import Settings
-from fwjax._linalg import memory
 from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
 from fwjax._methods import driver
@@ -23,8 +22,6 @@ from fwjax._methods.factor_width.blocks import Blocks, on_blocks
 from fwjax._methods.factor_width.newton import Newton, Side
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.scale import scale
-
-_COPIES = 6  # of the restricted data, which is dense
 
 
 def decrease_step(
@@ -76,14 +73,3 @@ def _orthogonal(A: Stacks, F: jax.Array) -> tuple[Stacks, jax.Array]:
         jnp.where(is_rounding[:, None], 0, row).reshape(a.shape) for row, a in zip(rows, (*A, F), strict=True)
     )
     return tuple(mixed), F
-
-
-def require_memory(problem: Problem, k: int, group: int) -> None:
-    """Refuse a problem whose restricted data would not fit."""
-    cones = [(stack.count, Counts(stack.size, k, group)) for stack in stacked(problem).layout.groups]
-    entries, m = sum(count * cone.blocks * cone.size**2 for count, cone in cones), len(problem.b)
-    memory.require(
-        _COPIES * problem.b.dtype.itemsize * m * entries,
-        f"A decrease step, with {m} dense constraints on {entries:,} entries of blocks,",
-        "Lower k, or leave decrease_steps at 0.",
-    )

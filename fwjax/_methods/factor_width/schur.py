@@ -38,7 +38,7 @@ def schur(
     M = complement(A, weighted, weighted)
     for stack, factor, cone, weight in zip(A.stacks, R, cones, rho, strict=False):
         if A.m and not cone.is_whole:
-            M = M + (1 - weight) * _gram_inside_groups(stack, factor, cone.group, A.m)
+            M = M + (1 - weight) * gram_inside_groups(stack, factor, cone.group, A.m)
 
     def last_column(zero: jax.Array) -> jax.Array:
         row = rescaled.adjoint(program, R, zero.at[-1].set(1))
@@ -66,7 +66,7 @@ def independent_rows(program: Program) -> jax.Array:
     return ~(large > 30 * small)
 
 
-def _gram_inside_groups(stack: Any, R: jax.Array, group: int, m: int) -> jax.Array:
+def gram_inside_groups(stack: Any, R: jax.Array, group: int, m: int) -> jax.Array:
     def gram(partners: jax.Array) -> jax.Array:
         D = _diagonals(stack, R, partners, m)
         return linalg.matmul(D.conj(), D.T).real

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._cones.barrier import barrier
-from fwjax._cones.factor_width import Counts
+from fwjax._cones.factor_width import Counts, cones_of
 from fwjax._data.layout import Stacks
 from fwjax._data.status import StepKind
 from fwjax._linalg.blocks import least_shift
@@ -26,11 +26,6 @@ from fwjax._methods.factor_width.thresholds import MEASURING
 from fwjax._methods.factor_width.user_barrier import on_stack
 
 
-def cones_of(options: Any, sizes: Iterable[int]) -> tuple[Counts, ...]:
-    cones = (Counts(size, options.k, options.group) for size in sizes)
-    return tuple(Counts(cone.n, cone.n) if cone.is_whole else cone for cone in cones)
-
-
 class Steps(NamedTuple):
     program: Extended
     options: Any
@@ -39,7 +34,9 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, program: Extended, options: Any, state: State) -> Steps:
-        return cls(program, options, state, cones_of(options, [C.shape[-1] for C in program.C]))
+        return cls(
+            program, options, state, cones_of([C.shape[-1] for C in program.C], options.k, options.group)
+        )
 
     @property
     def must_descend(self) -> jax.Array:

@@ -14,9 +14,11 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cones.factor_width import Counts
+from fwjax._cones.factor_width import Counts, cones_of
 from fwjax._data.layout import Stacks
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.quality import default_tolerance
+from fwjax._linalg.host import is_traced
 from fwjax._methods.factor_width import corrector, stacks
 from fwjax._methods.factor_width.blocks import Barrier, Blocks, on_blocks
 from fwjax._methods.factor_width.thresholds import CENTRED, MAX_CURVATURES
@@ -105,12 +107,16 @@ def _extreme_curvatures(blocks: Blocks, Y: Stacks) -> jax.Array:
     return conjugate_gradients(precondition, advance, (first, jnp.array([jnp.inf, 0], size.dtype)), Y)[1]
 
 
-def require_usable(f: Barrier, cones: tuple[Counts, ...], dtypes: tuple[Any, ...]) -> None:
-    """Raise unless f passes every check, or holds traced values that hide whether it does."""
-    with jax.core.eval_context():
-        passed = find_centre(f, cones, dtypes).passed
-    if isinstance(passed, jax.core.Tracer):
+def require_usable(problem: Problem, options: Any) -> None:
+    """Raise unless the barrier passes every check, or holds traced values that hide whether it does."""
+    groups, real = stacked(problem).layout.groups, jax.dtypes.canonicalize_dtype(problem.b.dtype)
+    dtypes = tuple(jnp.result_type(real, 1j) if group.is_complex else real for group in groups)
+    cones = cones_of([group.size for group in groups], options.k, options.group)
+    Y = jax.ShapeDtypeStruct((cones[0].blocks, cones[0].size, cones[0].size), dtypes[0])
+    if is_traced(jax.make_jaxpr(on_stack(options.barrier, cones[0]))(Y).consts):
         return
+    with jax.core.eval_context():
+        passed = find_centre(as_pytree(options.barrier), cones, dtypes).passed
     for is_passed, fault in zip(passed.tolist(), _FAULTS, strict=True):
         if not is_passed:
             shapes = " and ".join(str((cone.blocks, cone.size, cone.size)) for cone in cones)

@@ -2,6 +2,7 @@
 
 import csv
 
+import cone_problems
 import jax
 import numpy as np
 import pytest
@@ -133,15 +134,16 @@ def test_a_run_cut_short_is_feasible_and_bounds_the_optimum(method):
         assert solution.dual_objective < optimum < solution.objective
 
 
-def test_a_solution_as_the_start():
+@pytest.mark.parametrize("method", [LONG, LONG_AUXILIARY], ids=["long", "auxiliary"])
+def test_a_solution_as_the_start(method):
     problem, optimum = planted(0)
-    cold, half = solve(problem, LONG), solve(problem, LONG, tol=1e-4)
-    resumed = solve(problem, LONG, start=half)
+    cold, half = solve(problem, method), solve(problem, method, tol=1e-4)
+    resumed = solve(problem, method, start=half)
     assert resumed.objective == pytest.approx(optimum, rel=1e-7)
     assert int(resumed.steps) < 0.8 * int(cold.steps)
     others = [problem, problem.replace(b=1.001 * problem.b), problem.replace(C=-problem.C), planted(1)[0]]
     for other in others:
-        solution = solve(other, LONG, start=cold)
+        solution = solve(other, method, start=cold)
         assert solution.status == Status.OPTIMAL
         assert verify(other, solution)
 
@@ -210,6 +212,26 @@ def test_sdplib(sdplib, name, method, tol):
     np.testing.assert_array_equal(history.kind[1:] == StepKind.PREDICTOR, is_centred)
 
 
+def test_second_order_cones_become_psd_blocks():
+    problem, optimum, *_ = cone_problems.planted(0, "second-order")
+    solution = solve(problem, LONG_AUXILIARY)
+    assert solution.status == Status.OPTIMAL and verify(problem, solution)
+    assert solution.objective == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_quadratic", "message"),
+    [
+        ("exponential", False, "the exponential cone"),
+        ("power", False, "the power cone"),
+        ("second-order", True, "a quadratic cost"),
+    ],
+)
+def test_what_no_psd_block_can_express_is_refused_by_name(name, is_quadratic, message):
+    with pytest.raises(ValueError, match=f"FactorWidth cannot express {message}.*PrimalDual"):
+        solve(cone_problems.planted(0, name, is_quadratic)[0], PAPER)
+
+
 def test_too_many_blocks_are_refused_at_once():
     problem = Problem(np.eye(300), np.eye(300)[None], [1.0])
     with pytest.raises(ValueError, match=r"19,582,837,560 blocks.*group.*long_steps"):
@@ -225,6 +247,7 @@ def test_too_many_blocks_are_refused_at_once():
         ({"group": 0}, ValueError, "group must be at least 1"),
         ({"sigma": 1.0}, ValueError, "sigma must be positive and below 1"),
         ({"long_steps": "yes"}, TypeError, "True or False"),
+        ({"auxiliary": 1}, TypeError, "auxiliary must be True or False"),
         ({"decrease_steps": -1}, ValueError, "decrease_steps must be at least 0"),
         ({"mesh": 2}, TypeError, "jax.sharding.Mesh"),
     ],

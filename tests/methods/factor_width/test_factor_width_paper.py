@@ -14,9 +14,9 @@ import scipy.sparse
 from fwjax import FactorWidth, FactorWidthCone, Problem, Status, StepKind, barrier, theory
 from fwjax._cones.factor_width import Counts
 from fwjax._linalg import standard_promotion
+from fwjax._methods.factor_width import corrector, stacks
 from fwjax._methods.factor_width.auxiliary import Extended, unextended
 from fwjax._methods.factor_width.blocks import on_blocks
-from fwjax._methods.factor_width.corrector import centre
 from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import newton_system
 from fwjax._reformulate.scale import scale
@@ -54,15 +54,23 @@ def autodiff_newton(cone, data, Y):
 @functools.partial(jax.jit, static_argnames=("counts", "corrects"))
 @standard_promotion
 def tuned(problem, X, counts, corrects):
-    """The Newton step at Y_0 as blocks, its decrement, and if wanted the corrector's result."""
-    program, _ = scale(problem)
-    auxiliary, point = unextended(program.unit_point()._replace(X=(X[None],)))
+    """The Newton step at Y_0 as blocks and its decrement; or with `corrects`, the corrector's result."""
+    program, scaling = scale(problem)
+    auxiliary, point = unextended(scaling.from_user(program.unit_point()._replace(X=(X[None],))))
     program, cones = Extended(program, auxiliary), (counts, Counts(1, 1))
     iterate = Iterate.at(program, point)
-    newton = newton_system(program, iterate, cones, np.ones(len(problem.b), bool), False, False)
+    newton = newton_system(program, iterate, None, cones, np.ones(len(problem.b), bool), False)
+
+    def correct(blocks):
+        t, is_centred = corrector.first_step(blocks, newton.G)
+        V, project = blocks.restrict(newton.G), functools.partial(newton.project_on_level, program, iterate.R)
+        first = stacks.add(stacks.identity(V), V, t)
+        return first[0] / counts.c, is_centred, corrector.centre(blocks, project, first).Y[0] / counts.c
+
+    if corrects:
+        return on_blocks(correct, cones, (barrier, lambda Y: 0 * Y.sum()))
     step = FactorWidthCone(n, counts.k, counts.group).restrict(newton.G[0][0])
-    Y = on_blocks(functools.partial(centre, program, iterate.R, newton), cones, None) if corrects else [0]
-    return step / counts.c, math.sqrt(counts.c) * newton.distance, Y[0] / counts.c
+    return step / counts.c, math.sqrt(counts.c) * newton.distance
 
 
 def rescaled_at_random(seed):
@@ -77,7 +85,7 @@ def test_the_tuned_newton_step_is_the_autodiff_one(k, group, is_sparse):
     cone = FactorWidthCone(n, k, group)
     for seed in range(3):
         C, A, X, data = rescaled_at_random(seed)
-        step, decrement, _ = tuned(problem_of(C, A, is_sparse), X, Counts(n, k, group), False)
+        step, decrement = tuned(problem_of(C, A, is_sparse), X, Counts(n, k, group), False)
         expected, expected_decrement = autodiff_newton(cone, data, cone.center())
         np.testing.assert_allclose(step, expected, atol=1e-11)
         assert decrement == pytest.approx(expected_decrement, rel=1e-10)
@@ -87,10 +95,25 @@ def test_erratum_2_the_corrector_returns_its_last_iterate_which_is_centred_and_l
     Y0 = CONE.center()
     for seed in range(10):
         C, A, X, data = rescaled_at_random(seed)
-        _, decrement, Y = tuned(problem_of(C, A), X, Counts(n, 2), True)
-        assert decrement > 1 / 14 >= autodiff_newton(CONE, data, Y)[1]
+        *_, Y = tuned(problem_of(C, A), X, Counts(n, 2), True)
+        assert autodiff_newton(CONE, data, Y0)[1] > 1 / 14 >= autodiff_newton(CONE, data, Y)[1]
         assert barrier(Y0) - barrier(Y) >= 1 / 2688
         np.testing.assert_allclose(np.tensordot(data, CONE.psi(Y - Y0), 2), 0, atol=1e-11)
+
+
+def test_the_corrector_stops_after_one_step_only_if_that_has_centred_the_blocks():
+    stops = []
+    for seed in range(10):
+        C, A, X, data = rescaled_at_random(seed)
+        problem = problem_of(C, A).replace(b=np.tensordot(A, X, 2))
+        for _ in range(12):  # ever nearer to the centre
+            Y, is_centred, last = tuned(problem, X, Counts(n, 2), True)
+            assert not is_centred or autodiff_newton(CONE, data, Y)[1] <= 1 / 14
+            stops.append(bool(is_centred))
+            R = np.linalg.cholesky(X)
+            R = R @ np.linalg.cholesky(CONE.psi(last))
+            X, data = R @ R.T, R.T @ np.r_[C[None], A] @ R
+    assert 0.1 < np.mean(stops) < 0.9
 
 
 class Step(NamedTuple):
