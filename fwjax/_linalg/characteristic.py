@@ -50,7 +50,7 @@ def _derivatives(e: Sequence[Any], s: Any) -> list[Any]:
     ]
 
 
-def along(e: Sequence[Any], t: jax.Array) -> tuple[jax.Array, jax.Array]:
+def along(e: Sequence[Any], t: jax.Array) -> tuple[jax.Array, Any]:
     """The first two derivatives of -log det(I + t V) at t > 0; the first is NaN unless that is definite."""
     value = sum(c * t**j for j, c in enumerate(e))
     first, second = (sum(math.perm(j, d) * e[j] * t ** (j - d) for j in range(d, len(e))) for d in (1, 2))

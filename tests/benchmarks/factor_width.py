@@ -1,6 +1,6 @@
 """FactorWidth on SDPLIB beside CSDP: accuracy, steps, time, compile time and peak memory.
 
-    python tests/benchmarks/factor_width.py [--width K ...] [--variant paper|long] [NAME ...]
+    python tests/benchmarks/factor_width.py [--width K ...] [--variant paper|long] [--auxiliary] [NAME ...]
 
 Each solve runs in a process of its own. Needs `csdp` on the path, and SDPLIB in ../shared/sdplib.
 """
@@ -30,7 +30,7 @@ HEADER = [
 ]
 
 
-def worker(name, k, variant):
+def worker(name, k, variant, auxiliary):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -38,21 +38,19 @@ def worker(name, k, variant):
     import fwjax
 
     problem = fwjax.read_sdpa(common.SDPLIB / f"{name}.dat-s")
-    method = fwjax.FactorWidth(int(k), long_steps=variant == "long")
-    tol = 1e-6 if name.startswith("control") else None
+    method = fwjax.FactorWidth(int(k), long_steps=variant == "long", auxiliary=auxiliary == "True")
 
     def solve():
-        return jax.block_until_ready(fwjax.solve(problem, method, tol=tol))
+        return jax.block_until_ready(fwjax.solve(problem, method))
 
     start = time.perf_counter()
     solve()
     first = time.perf_counter() - start
-    seconds, solution = common.best_time(solve, repeats=3)
-    errors = fwjax.verify(problem, solution).errors
+    seconds, solution = common.best_time(solve, repeats=7)
     result = {
         "status": fwjax.Status(solution.status).name.lower(),
         "objective": -float(solution.objective),
-        "residual": max(errors[:2]),
+        "residual": max(float(solution.primal_residual), float(solution.dual_residual)),
         "steps": int(solution.steps),
         "seconds": seconds,
         "compile": first - seconds,
@@ -60,16 +58,17 @@ def worker(name, k, variant):
     print(json.dumps(result))
 
 
-def measure(name, k, variant, optimum, peer, limit):
-    done = common.run([sys.executable, __file__, "--worker", name, k, variant], limit)
+def measure(name, k, variant, optimum, peer, options):
+    command = [sys.executable, __file__, "--worker", name, k, variant, options.auxiliary]
+    done = common.run(command, options.limit)
     if done.code != 0:
         print(done.output, file=sys.stderr)
         return ["time_limit" if done.code is None else "failed", *"-" * 7]
     result = json.loads(done.output.splitlines()[-1])
     return [
         result["status"],
-        f"{abs(result['objective'] / optimum - 1):.0e}",
-        f"{result['residual']:.0e}",
+        f"{abs(result['objective'] - float(optimum)) / (1 + abs(float(optimum))):.0e}" if optimum else "-",
+        f"{result['residual']:.0e}" if optimum else "-",
         result["steps"],
         common.figure(result["seconds"], 2),
         common.figure(peer and result["seconds"] / peer, 2),
@@ -83,9 +82,10 @@ def main():
     parser.add_argument("names", nargs="*", default=NAMES)
     parser.add_argument("--width", type=int, action="append", help="may be repeated; 2 by default")
     parser.add_argument("--variant", choices=VARIANTS, help="both by default")
+    parser.add_argument("--auxiliary", action="store_true", help="start without PrimalDual")
     parser.add_argument("--threads", type=int, default=common.cores())
     parser.add_argument("--limit", type=float, default=600, help="seconds for each process")
-    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         return worker(*options.worker)
@@ -97,7 +97,7 @@ def main():
         peer = common.csdp(common.SDPLIB / f"{name}.dat-s", options.limit).seconds
         for k in options.width or [2]:
             for variant in [options.variant] if options.variant else VARIANTS:
-                row = [name, k, variant, *measure(name, k, variant, float(optima[name]), peer, options.limit)]
+                row = [name, k, variant, *measure(name, k, variant, optima[name], peer, options)]
                 print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 

@@ -107,7 +107,7 @@ def main():
     if counts[-1] > common.cores():
         parser.error(f"{counts[-1]} devices need as many cores, but there are {common.cores()}")
 
-    scaling, parts, verdicts = [], [], []
+    scaling, parts, evens = [], [], []
     for case in options.cases:
         n, k = map(int, case.split(","))
         runs = {devices: measured(n, k, devices, options.tol) for devices in counts}
@@ -121,15 +121,15 @@ def main():
         parts.append([n, k, *steps, one["default"]["steps"] + 1, milliseconds(runs[2]["exchange"])])
         least = min(model(runs, devices) for devices in range(1, 100_000))
         default = per_step(one["default"]) * (one["default"]["steps"] + 1)
-        evens = [break_even(runs, per_step(one[name])) for name in ("whole", "default")]
-        verdicts.append(
-            [n, k, milliseconds(least), *evens, common.figure(least * one["blocks"]["steps"] / default)]
+        needed = [break_even(runs, per_step(one[name])) for name in ("whole", "default")]
+        evens.append(
+            [n, k, milliseconds(least), *needed, common.figure(least * one["blocks"]["steps"] / default)]
         )
 
     tables = {
         "blocks, devices, steps, seconds, speed-up, ms a step, the model's": scaling,
         "serial (ms), step at k = n (ms), PrimalDual's step (ms), its steps, one sum (ms)": parts,
-        "least step (ms), devices to beat k = n, to beat PrimalDual's step, best solve over PrimalDual's": verdicts,
+        "least step (ms), devices to beat k = n, to beat PrimalDual, best solve over PrimalDual's": evens,
     }
     print(common.machine())
     for header, rows in tables.items():

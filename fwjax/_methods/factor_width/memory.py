@@ -79,5 +79,5 @@ def guarded(value: jax.Array, program: Program, options: Any, varying: Any) -> j
         dense, sparse = (sum(jnp.size(a) for a in jax.tree.leaves(A) if a.ndim == ndim) for ndim in (4, 1))
         # Whatever a batch shares, the products of dense constraints are each member's own.
         stacks.append(_Stack(len(C), cone, C.dtype.itemsize, dense // 2, sparse // _SPARSE_COPIES))
-    needed = _bytes(stacks, *program.F.shape, options)
+    needed = _bytes(stacks, len(program.b), len(program.c), options)
     return memory.guarded(value, [(needed, (program, varying))], "FactorWidth")

@@ -105,10 +105,8 @@ def _diagonals(stack: Any, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
         D = D + terms(*map(constant, (entry, i[entry], j[entry])))
     if len(rest := order[rank >= _GATHERED]):
         chunks = -(-len(rest) // max(CHUNK // n, 1))
-        entry = np.pad(rest, (0, -len(rest) % chunks), constant_values=len(row)).reshape(chunks, -1)
-        cells, *tables = map(
-            constant, (np.append(cell, 0).astype(np.int32)[entry], entry, i[entry], j[entry])
-        )
+        at = np.pad(rest, (0, -len(rest) % chunks), constant_values=len(row)).reshape(chunks, -1)
+        cells, *tables = map(constant, (np.append(cell, 0).astype(np.int32)[at], at, i[at], j[at]))
         D = linalg.fori_loop(0, chunks, lambda k, D: D.at[cells[k]].add(terms(*(t[k] for t in tables))), D)
     D = D.reshape(m, count * n)
     rows = stack.arranged.unlisted_rows

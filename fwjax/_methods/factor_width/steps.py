@@ -57,14 +57,8 @@ class Steps(NamedTuple):
         state, cones, no = self.state, self.cones, jnp.asarray(False)
 
         def system(is_whole: jax.Array) -> Newton:
-            return newton_system(
-                self.program,
-                state.iterate,
-                self._central_slack(),
-                cones,
-                state.independent,
-                is_whole,
-            )
+            slack = self._central_slack()
+            return newton_system(self.program, state.iterate, slack, cones, state.independent, is_whole)
 
         def solve(carry: tuple[Measurement, jax.Array, jax.Array]) -> Any:
             old, is_whole, _ = carry
@@ -126,7 +120,7 @@ class Steps(NamedTuple):
         project, Y = self._projection(newton), self._centre_blocks()
         return self._on_blocks(lambda blocks: corrector.newton_step(blocks, project, Y, MEASURING)[1])
 
-    def _projection(self, newton: Newton) -> corrector.Projection:
+    def _projection(self, newton: Newton) -> Callable[[Stacks], Stacks]:
         return functools.partial(newton.project_on_level, self.program, self.state.iterate.R)
 
     def _centre_blocks(self) -> Stacks:
