@@ -179,7 +179,6 @@ def _frame(cone: Nonsymmetric, s: jax.Array) -> _Frame:
     pivot = jnp.abs(Z * s).argmax(1)[:, None]
     e = [((pivot + k) % 3 == np.arange(3)).astype(s.dtype) for k in range(3)]
     first, second = (e[k] - e[0] * (dot(e[k], Z) / dot(e[0], Z)) for k in (1, 2))
-    one, two = (e[k] - Z * (dot(e[k], s) / _DEGREE) for k in (1, 2))
 
     # Gram-Schmidt in the Hessian's metric. Derivatives along these vectors never meet its largest terms.
     length = jnp.sqrt(_along(cone._barrier, first, first)(s))
@@ -187,8 +186,10 @@ def _frame(cone: Nonsymmetric, s: jax.Array) -> _Frame:
     overlap = _along(cone._barrier, first, second)(s)
     second = second - overlap * first
     rest = jnp.sqrt(_along(cone._barrier, second, second)(s))
+    # Z comes off last: its multiples are of size mu^-1.5 before they cancel, and their rounding would stay.
+    dual = (v - Z * (dot(v, s) / _DEGREE) for v in (length * e[1] + overlap * e[2], rest * e[2]))
     root = math.sqrt(_DEGREE)
-    return _Frame([s / root, first, second / rest], [Z / root, length * one + overlap * two, rest * two])
+    return _Frame([s / root, first, second / rest], [Z / root, *dual])
 
 
 def _low_rank_product(columns: list[jax.Array], D: jax.Array) -> jax.Array:

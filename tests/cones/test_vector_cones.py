@@ -83,6 +83,17 @@ def test_verify_measures_each_cone(name):
         )
 
 
+def test_the_scaling_is_accurate_near_the_boundary():
+    """On the central path the scaling is mu times the Hessian, whose local norm of S is 3 mu."""
+    cone, mu = Exponential(), 1e-11
+    x, y = np.random.default_rng(0).uniform(0.5, 2, (2, 20))
+    s = np.c_[x - mu, y, y * np.exp(x / y)]
+    Z = -jax.grad(lambda s: -jnp.log(jnp.stack(cone.logarithms(*s.T))).sum())(s)
+    with jax.numpy_rank_promotion("allow"):
+        columns = cone.eliminate(mu * Z.reshape(-1, 1, 1), s.reshape(-1, 1, 1), mu).terms[2]
+    np.testing.assert_allclose((np.einsum("ki,kij->kj", s, columns) ** 2).sum(1), 3 * mu, rtol=1e-3)
+
+
 def test_a_warm_start_saves_steps():
     problem = planted(0, "exponential", is_quadratic=True)[0]
     nearby, cold = problem.replace(b=1.0001 * problem.b), solve(problem)
