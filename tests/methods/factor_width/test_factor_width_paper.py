@@ -1,5 +1,6 @@
 """The steps that `FactorWidth` takes, against the paper's statements and a dense form of its algorithms."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -199,6 +200,24 @@ def test_erratum_4_the_predictor_s_y_is_not_dual_feasible_but_the_centring_syste
 def test_erratum_6_the_predictor_can_stop_inside_the_dikin_ellipsoid():
     directions = [affine_scaling(step.data) for step in steps_of(StepKind.PREDICTOR)]
     assert min(to_boundary(D) * np.linalg.norm(D) for D in directions) < 0.9
+
+
+def test_departure_8_the_cone_is_rescaled_by_the_cholesky_factor_and_not_the_square_root():
+    differences = []
+    for step in steps_of(StepKind.CORRECTOR)[:12]:
+        root, (C, A) = scipy.linalg.sqrtm(step.X), (step.problem.C, step.problem.A)
+        assert step.state.decrement == pytest.approx(autodiff_newton(CONE, step.data, CONE.center())[1])
+        by_root = autodiff_newton(CONE, root @ np.r_[C[None], A] @ root, CONE.center())[1]
+        differences.append(abs(math.log(by_root / step.state.decrement)))
+    assert 0.01 < max(differences) < math.log(n - 1) / 2  # both lie between the bounds of erratum 5
+
+
+def test_departure_9_a_predictor_is_forced_when_centring_stalls():
+    step = next(s for s, t in itertools.pairwise(run(FactorWidth(), 0)) if t.state.kind == StepKind.CORRECTOR)
+    for idle, kind in [(2 * n + 8, StepKind.CORRECTOR), (2 * n + 9, StepKind.PREDICTOR)]:
+        stalled = step.state._iterate._replace(idle=step.state._iterate.idle * 0 + idle)
+        state = FactorWidth().step(step.problem, dataclasses.replace(step.state, _iterate=stalled))
+        assert state.kind == kind and state.decrement > 1 / 14
 
 
 def test_decrease_steps_come_in_runs_and_head_for_the_optimum_over_the_cone():
