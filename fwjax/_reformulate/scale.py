@@ -36,7 +36,8 @@ class Scaling(NamedTuple):
 
     def to_user(self, point: Point) -> Point:
         X = tuple(congruent(X, d) * self.rhs for X, d in zip(point.X, self.variables, strict=True))
-        S = tuple(congruent(S, 1 / d) * self.cost for S, d in zip(point.S, self.variables, strict=True))
+        slacks = zip(point.S, self.variables, strict=False)  # a start may have none
+        S = tuple(congruent(S, 1 / d) * self.cost for S, d in slacks)
         return Point(X, point.y * (self.cost / self.row), S, point.u * (self.free * self.rhs))
 
     def from_user(self, point: Point) -> Point:
