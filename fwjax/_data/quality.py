@@ -58,9 +58,10 @@ class Quality(NamedTuple):
             gap / (1 / scale.objective + size),
         ]
         scaled = [norm(r.primal) / 2, dual_norm / 2, gap / (1 + size)]
-        # |A*(y) + S| <= |C| + |the residual|, and likewise for A(X), with |C| and |b| at most 1.
+        # |A*(y) + S| <= |C| + |the residual|, and likewise for A(X), with |C| and |b| either 1 or 0.
         gains = linear_gains(program, point)
-        rays = jnp.where(gains > 0, (1 + jnp.stack([dual_norm, norm(r.primal)])) / gains, jnp.inf)
+        images = [norm((program.C, program.c)) + dual_norm, norm(program.b) + norm(r.primal)]
+        rays = jnp.where(gains > 0, jnp.stack(images) / gains, jnp.inf)
         return cls(primal, dual, complementarity, jnp.stack(user), jnp.stack(scaled), rays)
 
     @property
