@@ -125,9 +125,10 @@ class Progress(NamedTuple):
         is_proved = (new.is_usable & new.rays.are_exact).any() & (best.status > Status.ALMOST_OPTIMAL)
 
         # Without an interior the first attempt's point grows, until its directions lose a residual again.
-        has_lost_residual = grade.errors[:2].max() > jnp.maximum(
-            self.stage, default_tolerance(self.stage.dtype)
-        )
+        # Where it is X that has grown, a second attempt seldom gains, so only a cheap run makes one.
+        reachable = jnp.maximum(self.stage, default_tolerance(self.stage.dtype))
+        has_lost_residual = grade.errors[:2].max() > reachable
+        has_lost_residual &= settings.is_centred or norm(new.point.y) > norm(new.point.X)
         is_worth_it = (best.merit > limits.CLOSE) | is_stuck & has_lost_residual
         has_answer = (best.status == Status.OPTIMAL) | (best.merit <= 1) | self.is_banked
         wants_restart = may_restart & (is_stuck | is_late) & is_worth_it & ~has_answer
