@@ -62,7 +62,7 @@ def row_sums(X: jax.Array) -> jax.Array:
 
 
 def _sum(X: jax.Array) -> jax.Array:
-    while X.ndim and X.shape[-1] <= _UNROLLED:
+    while X.ndim and X.shape[-1] <= _UNROLLED and X.size <= _UNROLLED_SUM:
         X = row_sums(X)
     return X.sum()
 

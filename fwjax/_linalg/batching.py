@@ -18,7 +18,7 @@ from jax import lax
 from fwjax._linalg.promotion import standard_promotion
 
 
-def _broadcast(size: int, is_batched: Sequence[Any], arguments: Sequence[Any]) -> Any:
+def broadcast(size: int, is_batched: Sequence[Any], arguments: Sequence[Any]) -> Any:
     return jax.tree.map(
         lambda batched, x: x if batched else jnp.broadcast_to(x, (size, *jnp.shape(x))),
         tuple(is_batched),
@@ -47,6 +47,24 @@ def unless_batched(alone: Callable[[Any], Any], batched: Callable[[Any], Any]) -
     return function
 
 
+def stack_last(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Extend a function of many matrices, held as (n, n, count), to stacks (..., n, n).
+
+    The CPU vectorises only the last axis, and rows of small matrices are too short for that. The axes that
+    `vmap` adds join `count`. The result has `count` last too, and is not differentiable in reverse mode.
+    Any further arguments must be the same for the whole batch.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def mapped(X: jax.Array, *shared: Any) -> jax.Array:
+        lead = X.shape[:-2]
+        result = function(jnp.moveaxis(X.reshape(math.prod(lead), *X.shape[-2:]), 0, -1), *shared)
+        return jnp.moveaxis(result, -1, 0).reshape(lead + result.shape[:-1])
+
+    mapped.def_vmap(standard_promotion(lambda size, is_batched, *arguments: (mapped(*arguments), True)))
+    return mapped
+
+
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Extend a function of single matrices to stacks, without batched LAPACK calls on the CPU.
 
@@ -71,7 +89,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     @mapped.def_vmap
     @standard_promotion
     def _(size: int, is_batched: Sequence[bool], *stacks: jax.Array) -> tuple[Any, Any]:
-        result = mapped(*_broadcast(size, is_batched, stacks))
+        result = mapped(*broadcast(size, is_batched, stacks))
         return result, jax.tree.map(lambda _: True, result)
 
     return functools.wraps(function)(lambda *stacks: mapped(*stacks))

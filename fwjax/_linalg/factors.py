@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core.primitives import cholesky_p
 
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
-from fwjax._linalg.batching import one_at_a_time, unless_batched
+from fwjax._linalg.batching import one_at_a_time, stack_last, unless_batched
 from fwjax._linalg.loops import fori_loop
 
 _SMALL, _MIDDLING = 16, 64
@@ -41,22 +41,26 @@ def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
     if n <= 1:
         root = jnp.sqrt(jnp.where(X.real > 0, X.real, jnp.nan))
         return (1 / root if invert else root).astype(X.dtype)
-    rows, columns = np.arange(n)[:, None], np.arange(n)
+    rows, columns = np.arange(n)[:, None, None], np.arange(n)[:, None]
 
     def sweep(k: jax.Array, W: jax.Array) -> jax.Array:
-        row = lax.dynamic_slice_in_dim(W, k, 1, W.ndim - 2, allow_negative_indices=False)
-        column = lax.dynamic_slice_in_dim(W, k, 1, W.ndim - 1, allow_negative_indices=False)
-        ratio = column / lax.dynamic_slice_in_dim(row, k, 1, W.ndim - 1, allow_negative_indices=False).real
+        row = lax.dynamic_slice_in_dim(W, k, 1, 0, allow_negative_indices=False)
+        column = lax.dynamic_slice_in_dim(W, k, 1, 1, allow_negative_indices=False)
+        ratio = column / lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False).real
         if invert:  # the eliminated columns hold the unit-triangular inverse
             return jnp.where(rows > k, jnp.where(columns == k, -ratio, W - ratio * row), W)
         return jnp.where((rows > k) & (columns > k), W - ratio * row, W)
 
-    W = fori_loop(0, n - 1, sweep, X)
-    pivots = diagonal(W)
-    scale = 1 / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))
-    if invert:
-        return jnp.where(rows > columns, W, np.eye(n, dtype=X.dtype)) * scale[..., :, None]
-    return jnp.where(rows >= columns, W, 0) * scale[..., None, :]
+    @stack_last
+    def factors(X: jax.Array) -> jax.Array:
+        W = fori_loop(0, n - 1, sweep, X)
+        pivots = W.reshape(n * n, W.shape[-1])[:: n + 1].real
+        scale = 1 / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))
+        if invert:
+            return jnp.where(rows > columns, W, (rows == columns).astype(X.dtype)) * scale[:, None]
+        return jnp.where(rows >= columns, W, 0) * scale
+
+    return factors(X)
 
 
 def _numpy_cholesky(X: np.ndarray) -> np.ndarray:

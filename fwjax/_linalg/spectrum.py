@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwjax._linalg.basic import adj, matmul, matvec, row_sums
-from fwjax._linalg.batching import one_at_a_time
-from fwjax._linalg.factors import is_inverted, solve_lower, solve_upper
+from fwjax._linalg.basic import adj, matmul, matvec, total
+from fwjax._linalg.batching import one_at_a_time, stack_last
+from fwjax._linalg.factors import is_inverted, is_small, solve_lower, solve_upper
 from fwjax._linalg.loops import fori_loop
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
@@ -47,23 +47,30 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
     factoring its result.
     """
     count, n, _ = D[0].shape
-    most = min(n, 2 + 2 * math.ceil(math.log2(n)))
-    start = np.random.default_rng(0).normal(size=n)
-    start = (start / np.linalg.norm(start)).astype(D[0].dtype)
-
-    # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
-    if is_inverted(D[0]):
-        W = jnp.concatenate([matmul(matmul(T, d), adj(T)) for T, d in zip(factors, D, strict=True)])
-        if n <= 2:
-            return 1 / jnp.maximum(-min_eigenvalue(W).reshape(-1, count).min(1), 1 / _LONGEST)
-        apply, shape = functools.partial(matvec, W), W.shape[:-1]
-    else:
+    steps = jnp.where(is_rough, math.ceil(_most_steps(n) / (2 if is_inverted(D[0]) else 4)), _most_steps(n))
+    if not is_inverted(D[0]):
+        # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
         pairs = [(L, d) if count > 1 else (L[0], d[0]) for L, d in zip(factors, D, strict=True)]
-        apply, shape = functools.partial(_rescaled_products, pairs), (len(D), *pairs[0][0].shape[:-1])
-    steps = jnp.where(is_rough, math.ceil(most / (2 if is_inverted(D[0]) else 4)), most)
-    return (
-        _longest_step(*_lanczos(apply, jnp.broadcast_to(start, shape), steps, most)).reshape(-1, count).min(1)
-    )
+        like = jnp.stack([d[..., 0] for _, d in pairs])
+        lengths = _longest_step(*_lanczos(functools.partial(_rescaled_products, pairs), like, -1, steps))
+        return lengths.reshape(-1, count).min(1)
+    W = jnp.concatenate([matmul(matmul(T, d), adj(T)) for T, d in zip(factors, D, strict=True)])
+    if n <= 2:
+        lengths = 1 / jnp.maximum(-min_eigenvalue(W), 1 / _LONGEST)
+    elif is_small(W):
+        lengths = _longest_steps_of_small(W, steps)
+    else:
+        lengths = _longest_step(*_lanczos(functools.partial(matvec, W), W[..., 0], -1, steps))
+    return lengths.reshape(-1, count).min(1)
+
+
+def _most_steps(n: int) -> int:
+    return min(n, 2 + 2 * math.ceil(math.log2(n)))
+
+
+@stack_last
+def _longest_steps_of_small(W: jax.Array, steps: jax.Array) -> jax.Array:
+    return _longest_step(*_lanczos(lambda v: total(W[:, k] * v[k] for k in range(len(W))), W[0], 0, steps))
 
 
 def _rescaled_products(pairs: Sequence[tuple[jax.Array, jax.Array]], v: jax.Array) -> jax.Array:
@@ -72,29 +79,36 @@ def _rescaled_products(pairs: Sequence[tuple[jax.Array, jax.Array]], v: jax.Arra
 
 
 def _lanczos(
-    apply: Callable[[jax.Array], jax.Array], v: jax.Array, steps: jax.Array, most: int
+    apply: Callable[[jax.Array], jax.Array], like: jax.Array, axis: int, steps: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The Lanczos matrix's diagonal and squared subdiagonal, each (..., most) and zero after `steps`."""
-    real = jnp.finfo(v.dtype)
-    zeros = jnp.zeros((*v.shape[:-1], most), real.dtype)
+    """The Lanczos matrix's diagonal and squared subdiagonal, along the first axis, and zero after `steps`.
+
+    The vectors lie along `axis` of an array `like` this one, its first or its last.
+    """
+    n, real = like.shape[axis], jnp.finfo(like.dtype)
+    start = np.random.default_rng(0).normal(size=n)
+    start = (start / np.linalg.norm(start)).astype(like.dtype)
+    v = jnp.broadcast_to(start if axis else start[:, None], like.shape)
+
+    def dot(v: jax.Array, w: jax.Array) -> jax.Array:
+        return (v.conj() * w).real.sum(axis)
 
     def extend(k: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         w, previous, squared, diagonal, subdiagonal = carry
-        norm = jnp.sqrt(squared)
-        v = w / jnp.maximum(norm, real.tiny)
-        w = apply(v) - norm * previous
-        alpha = row_sums((v.conj() * w).real)[..., None]
-        w = w - alpha * v
-        here = np.arange(most) == k
-        return (
-            w,
-            v,
-            row_sums((w.conj() * w).real)[..., None],
-            jnp.where(here, alpha, diagonal),
-            jnp.where(here, squared, subdiagonal),
+        norm = jnp.expand_dims(jnp.sqrt(squared), axis)
+        # XLA does not repeat a division in each kernel that reads it, as it would a bare product.
+        v, image = (x / jnp.maximum(norm, real.tiny) for x in (w, apply(w)))
+        w = image - norm * previous
+        alpha = dot(v, w)
+        w = w - jnp.expand_dims(alpha, axis) * v
+        put = functools.partial(
+            lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
         )
+        return w, v, dot(w, w), put(diagonal, alpha), put(subdiagonal, squared)
 
-    first: Any = (v, jnp.zeros_like(v), jnp.ones_like(zeros[..., :1]), zeros, zeros)
+    ones = jnp.ones(v.shape[:-1] if axis else v.shape[1:], real.dtype)
+    zeros = jnp.zeros((_most_steps(n), *ones.shape), real.dtype)
+    first: Any = (v, jnp.zeros_like(v), ones, zeros, zeros)
     return fori_loop(0, steps, extend, first)[3:]  # type: ignore[return-value]
 
 
@@ -104,12 +118,12 @@ def _longest_step(diagonal: jax.Array, subdiagonal: jax.Array) -> jax.Array:
     def bisect(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         shift, ratio = carry
         trial = shift / ratio
-        pivot = least = trial + diagonal[..., 0]
-        for k in range(1, diagonal.shape[-1]):
-            pivot = trial + diagonal[..., k] - subdiagonal[..., k] / pivot
+        pivot = least = trial + diagonal[0]
+        for k in range(1, len(diagonal)):
+            pivot = trial + diagonal[k] - subdiagonal[k] / pivot
             least = jnp.minimum(least, pivot)
         return jnp.where(least > 0, trial, shift), jnp.sqrt(ratio)
 
-    shift = jnp.full(diagonal.shape[:-1], 1 / _SHORTEST, diagonal.dtype)
+    shift = jnp.full(diagonal.shape[1:], 1 / _SHORTEST, diagonal.dtype)
     ratio = jnp.asarray(math.sqrt(_LONGEST / _SHORTEST), diagonal.dtype)
     return 1 / fori_loop(0, _BISECTIONS, bisect, (shift, ratio))[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -11,6 +12,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import History, Status, StepKind
+from fwjax._linalg.pool import pooled_loop
 
 RUNNING = -1
 
@@ -33,6 +35,9 @@ class Iterate(Protocol):
     @property
     def record(self) -> History:
         """The last step's entry, as scalars in the user's units, with an int32 kind."""
+
+
+_Carry = tuple[Iterate, History | None]
 
 
 class Outcome(NamedTuple):
@@ -70,18 +75,21 @@ def run(
             lambda column, x: column.at[jnp.maximum(state.steps - 1, 0)].set(x), log, state.record
         )
 
-    def is_running(carry: tuple[Iterate, History | None]) -> jax.Array:
-        flag = status(program, settings, carry[0]) == RUNNING
-        return linalg.anywhere(flag) if algorithm.keeps_verdict else flag
+    def is_running(data: tuple[Program, Settings], carry: _Carry) -> jax.Array:
+        return status(*data, carry[0]) == RUNNING
 
-    def advance(carry: tuple[Iterate, History | None]) -> tuple[Iterate, History | None]:
-        state = algorithm.step(program, settings, carry[0])
+    def advance(data: tuple[Program, Settings], carry: _Carry) -> _Carry:
+        state = algorithm.step(*data, carry[0])
         return state, note(state, carry[1])
 
     with jax.default_matmul_precision("highest"):
         state = algorithm.init(program, settings, start)
         log = None if history is None else jax.tree.map(lambda x: jnp.zeros(history, x.dtype), state.record)
-        state, log = linalg.while_loop(is_running, advance, (state, note(state, log)))
+        data, first = (program, settings), (state, note(state, log))
+        if algorithm.keeps_verdict:
+            state, log = pooled_loop(is_running, advance, data, first)
+        else:
+            state, log = linalg.while_loop(partial(is_running, data), partial(advance, data), first)
     if history is not None:
         padding = History(**(vars(state.record) | {"kind": jnp.int32(StepKind.NONE)}))
         log = linalg.select(jnp.arange(history) < state.steps, log, padding)
