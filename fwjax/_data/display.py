@@ -13,7 +13,7 @@ import numpy as np
 
 from fwjax._data.compact import Factors
 from fwjax._data.deferred import Deferred
-from fwjax._data.layout import Layout, Stacked
+from fwjax._data.layout import Group, Layout, Stacked
 from fwjax._data.sparse import Sparse
 from fwjax._data.status import Status, StepKind
 
@@ -47,6 +47,8 @@ def of_problem(problem: Any, data: Any) -> Summary:
     rows = [("blocks", _blocks(data.layout))]
     if problem.free is not None:
         rows.append(("free variables", f"{problem.free[0].shape[-1]:,}"))
+    if data.quadratic is not None:
+        rows.append(("quadratic cost", f"{m:,}x{m:,}"))
     for name, stacks, ndim in (("C", data.C, 3), ("A", data.A, 4)):
         sparse = [len(stack.pattern) for stack in stacks if isinstance(stack, Sparse)]
         dense = [math.prod(stack.shape[-ndim:]) for stack in stacks if not isinstance(stack, Sparse)]
@@ -123,19 +125,18 @@ def _range(array: Any, spec: str) -> str:
 
 
 def _blocks(layout: Layout) -> str:
-    kinds = Counter(
-        (size, layout.groups[slot.group].is_complex)
-        for size, slot in zip(layout.sizes, layout.slots, strict=True)
-    )
+    def name(size: int, group: Group) -> str:
+        if size > 0:
+            return f"{'Hermitian ' if group.is_complex else ''}psd {size}x{size}"
+        return f"{group.cone.name if group.cone else 'non-negative'} ({-size},)"
+
+    groups = (layout.groups[slot.group] for slot in layout.slots)
+    blocks = sorted(zip(layout.sizes, groups, strict=True), key=lambda pair: (-pair[0], -pair[1].is_complex))
+    kinds = Counter(name(*block) for block in blocks)
     parts = []
-    for (size, is_complex), count in sorted(kinds.items(), reverse=True)[:_MAX_KINDS]:
-        shape = (
-            f"{'Hermitian ' if is_complex else ''}psd {size}x{size}"
-            if size > 0
-            else f"non-negative ({-size},)"
-        )
+    for shape, count in list(kinds.items())[:_MAX_KINDS]:
         parts.append(shape if count == 1 else f"{count:,} of {shape}")
-        del kinds[size, is_complex]
+        del kinds[shape]
     return ", ".join(parts) + (f" and {_count(kinds.total(), 'other block')}" if kinds else "")
 
 

@@ -83,3 +83,10 @@ def test_a_bound_is_not_shown_as_the_optimum(planted):
     assert lines[0] == "Solution over a factor-width cone: OPTIMAL"
     assert {"objective (the bound) 2.5", "before rescaling 4", "solves 3"} <= set(lines)
     assert "cone: 2 OPTIMAL, in a batch of 2" in batch_of(bound, 2)._repr_html_()
+
+
+def test_a_problem_names_its_cones_and_its_quadratic_cost():
+    C, A = (np.ones(4), np.ones(3), np.ones(3)), (np.ones((2, 4)), np.ones((2, 3)), np.ones((2, 3)))
+    cones = (fwjax.SecondOrder(), fwjax.Exponential(), None)
+    text = repr(fwjax.Problem(C, A, np.ones(2), cones=cones, quadratic=np.eye(2)))
+    assert "exponential (3,), non-negative (3,), second-order (4,)" in text and "quadratic cost  2x2" in text
