@@ -170,7 +170,9 @@ def test_training_recovers_a_planted_parameter():
 
     @jax.jit
     def update(weights, state):
-        change, state = optimiser.update(jax.grad(loss)(weights), state)
+        gradient = jax.grad(loss)(weights)
+        with jax.numpy_dtype_promotion("standard"):  # Optax needs it
+            change, state = optimiser.update(gradient, state)
         return optax.apply_updates(weights, change), state
 
     weights = jnp.zeros(3)
