@@ -23,7 +23,7 @@ from layer_family import basis, family, reference, relative_error
 
 BATCHES = {5: 1024, 10: 256, 20: 64, 40: 16}
 SOLVERS = []  # moreau's callbacks hold only weak references to them
-CHECKED = 8  # members whose gradients are compared with the reference
+CHECKED = 64  # members whose gradients are compared with the reference
 
 
 def with_fwjax(data, options=None):
@@ -114,12 +114,17 @@ def main():
         data = family(n, options.batch or BATCHES.get(n, 16))
         expected = [reference(C, *data[1:])[1][0] for C in data.costs[:CHECKED]]
         results = {name: measure(name, data, expected) for name in options.layers}
+        first = {
+            name: ms * len(data.costs) / 1e3 + (seconds or 0) for name, (ms, seconds, *_) in results.items()
+        }
         for name, (ms, compilation, *errors) in results.items():
             ratio = ms / results["fwjax"][0] if "fwjax" in results else None
-            times = figure(ms), figure(ratio), figure(compilation, 2)
+            cold = first[name] / first["fwjax"] if "fwjax" in results else None
+            times = figure(ms), figure(ratio), figure(compilation, 2), figure(cold, 2)
             rows.append([n, len(data.costs), name, *times, *(f"{error:.0e}" for error in errors)])
             print(*rows[-1], file=sys.stderr)
-    header = ["n", "batch", "layer", "ms a problem", "over fwjax", "compile (s)", "median error", "worst"]
+    header = ["n", "batch", "layer", "ms a problem", "over fwjax", "compile (s)", "first call over fwjax's"]
+    header += ["median error", "worst"]
     print(f"{common.machine()}, on {jax.devices()[0].device_kind}", common.table(header, rows), sep="\n\n")
 
 

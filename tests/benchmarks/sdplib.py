@@ -80,10 +80,14 @@ def summary(results, optima, solvers):
             optima[name]["n"],
             *(cell(row[s], optima[name]) for s in solvers),
             figure(ratios[name], 2),
+            figure(
+                ratios[name] and ratios[name] * (1 + row["fwjax"].compile_seconds / row["fwjax"].seconds), 2
+            ),
         ]
         for name, row in results.items()
     ]
-    lines = [common.table(["problem", "m", "n", *(f"{s} (s)" for s in solvers), "ratio"], rows), ""]
+    header = ["problem", "m", "n", *(f"{s} (s)" for s in solvers), "ratio", "with compiling"]
+    lines = [common.table(header, rows), ""]
     if known := [value for value in ratios.values() if value]:
         lines.append(
             f"fwjax's time over the faster of CSDP and SDPA, on {len(known)} of {len(ratios)} problems: "
@@ -122,6 +126,7 @@ def main():
     add("--limit", type=float, default=600, help="seconds for fwjax, CSDP and SDPA")
     add("--peer-limit", type=float, default=20, help="seconds for Clarabel and SCS")
     add("--folder", type=Path, default=common.SDPLIB, help="the .dat-s files and optima.csv")
+    add("--brief", action="store_true", help="leave out the table of statuses, errors and memory")
     add("--json", type=Path, help="also keep the results in this file, as they come")
     options = parser.parse_args()
     if not (options.folder / "optima.csv").exists():
@@ -150,7 +155,9 @@ def main():
             )
             if options.json:
                 options.json.write_text(json.dumps(results, default=dataclasses.asdict, indent=1))
-    print(common.machine(), summary(results, optima, solvers), details(results, optima), sep="\n\n")
+    print(common.machine(), summary(results, optima, solvers), sep="\n\n")
+    if not options.brief:
+        print(f"\n{details(results, optima)}")
     ours = [verdict(row["fwjax"], optima[name]) for name, row in results.items() if "fwjax" in row]
     return int(any(judged != "right" for judged in ours))
 
