@@ -10,8 +10,6 @@ from fwjax._data.sparse import Pattern
 from fwjax._systems import costs
 from fwjax._systems.elimination import incidence
 
-_STACK_SHARE = 0.1  # of the blocks' cost, which another stack has to save besides `costs.PROGRAM`
-
 
 def ends(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
     """The two vertices of each entry. A vertex is one index of one block of the stack."""
@@ -29,7 +27,7 @@ def padded(sizes: np.ndarray) -> np.ndarray:
     """Each size rounded up to one of a few, by dynamic programming."""
     distinct, counts = np.unique(sizes, return_counts=True)
     before = np.append(0, np.cumsum(counts))
-    penalty = costs.PROGRAM + _STACK_SHARE * costs.block(sizes).sum()
+    penalty = costs.STACK + costs.STACK_SHARE * costs.block(sizes).sum()
     least = np.zeros(1)
     tops: list[list[int]] = [[]]
     for k, size in enumerate(distinct.tolist()):

@@ -8,7 +8,10 @@ from __future__ import annotations
 from typing import Any
 
 PASS = 40_000  # one pass of a loop over fronts, in the factorisation and in the solves of a step
-PROGRAM = 400_000  # what another loop or another stack has to save in a step, to be worth compiling
+# What another loop over fronts, and another stack of blocks, have to save in a step to be worth compiling:
+# so much, and such a share of what all the fronts or all the blocks cost. Each takes seconds to compile.
+LOOP, LOOP_SHARE = 800_000, 0.1
+STACK, STACK_SHARE = 3_000_000, 0.4
 FLOP = 0.025  # in a matrix product
 _LAPACK = 64  # the order beyond which every solve with a factor is a call of LAPACK, not a product
 

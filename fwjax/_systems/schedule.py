@@ -142,13 +142,14 @@ def _cut(key: np.ndarray, level: np.ndarray, w: np.ndarray, h: np.ndarray) -> tu
     counts, shapes = np.zeros((runs, level.max() + 1), int), np.zeros((runs, 2), int)
     np.add.at(counts, (run, level), 1)
     np.maximum.at(shapes, run, np.column_stack([w, h]))
+    price = costs.LOOP + costs.LOOP_SHARE * (costs.front(w, h).sum() + costs.PASS * level.max())
 
     def loop(start: int, stop: int) -> tuple[float, int]:
         count = counts[start:stop].sum(0)
         batch = -(-count.max() // 2 ** np.arange(int(count.max()).bit_length() + 1))
         passes = -(-count // batch[:, None]).sum(1)
         cost = passes * (costs.PASS + batch * costs.front(*shapes[start:stop].max(0)))
-        return cost.min() + costs.PROGRAM, int(batch[cost.argmin()])
+        return cost.min() + price, int(batch[cost.argmin()])
 
     best: list[tuple[float, list[tuple[int, int, int]]]] = [(0, [])]
     for stop in range(1, runs + 1):
@@ -159,7 +160,7 @@ def _cut(key: np.ndarray, level: np.ndarray, w: np.ndarray, h: np.ndarray) -> tu
         fronts = np.flatnonzero((run >= start) & (run < stop))
         fronts = fronts[np.argsort(level[fronts], kind="stable")]
         loops.append(_Loop(fronts, level[fronts], batch))
-    return best[-1][0], loops
+    return best[-1][0] - price, loops
 
 
 def _tables(tree: CliqueTree, loops: list[_Loop], elements: list[np.ndarray], cost: float) -> Schedule | None:

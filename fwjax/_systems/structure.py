@@ -159,7 +159,7 @@ def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
         entries,
         cost,
     )
-    return found if cost < dense else None
+    return found if cost < dense or any(links) else None  # only here do ties get their basis
 
 
 def _terms(index: np.ndarray, cone: int, m: int) -> tuple[np.ndarray, np.ndarray]:
@@ -227,7 +227,7 @@ def _cells(index: np.ndarray, entry: np.ndarray, d: int, m: int) -> tuple[Cells,
         # The widest cones take along all those whose padding costs less than compiling for them.
         left = left[np.argsort(-q[left], kind="stable")]
         waste = np.cumsum(costs.element(q[left[0]]) - costs.element(q[left]))
-        count = np.count_nonzero(waste <= np.cumsum(costs.element(q[left])) + costs.PROGRAM / 4)
+        count = np.count_nonzero(waste <= np.cumsum(costs.element(q[left])) + costs.LOOP / 4)
         chosen, left = np.sort(left[:count]), left[count:]
         rows = np.full((count, q[chosen].max()), m, np.int32)
         table = np.full((*rows.shape, d), index.shape[1], np.int32)

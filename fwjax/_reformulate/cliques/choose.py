@@ -31,7 +31,8 @@ def cliques(C: Pattern, A: Pattern, is_complex: bool) -> CliqueTree | None:
         for cap in (cap for cap in _CAPS if cap < n):
             merged = _merged(tree, terms, cap, is_complex)
             sizes, q, links = _loads(merged, _terms(merged, A), is_complex)
-            cost = _cost(padded(sizes), q, links).sum() + costs.PROGRAM * (len(np.unique(padded(sizes))) - 1)
+            cost, others = _cost(padded(sizes), q, links).sum(), len(np.unique(padded(sizes))) - 1
+            cost += others * (costs.STACK + costs.STACK_SHARE * costs.block(sizes).sum())
             if cost < least and len(sizes) > count:
                 best, least = merged, cost
             if cost > _WORSE * (own_least := min(own_least, cost)):

@@ -18,8 +18,8 @@ from fwjax._systems.structure import Kind, structure
 from fwjax._systems.ties import Tied
 
 # Decomposed, a problem takes more steps and longer to compile. So a step must get this much cheaper.
-LEAST_SAVING = 20 * costs.PROGRAM
-_LEAST_GAIN = 2
+LEAST_SAVING = 8_000_000
+_LEAST_GAIN = 1.4
 _LEAST_LINK = 2  # the shared vertices from which ties need a basis of their own
 LEAST_ORDER = 24  # a smaller block is no dearer than a few cliques with their ties
 
@@ -146,7 +146,7 @@ def _step_cost(stacks: tuple[Given, ...], m: int, p: int) -> float:
     sparse = structure(tuple(Kind.of(group, A) for group, _, A in stacks), m, p)
     cost = sparse.cost if sparse else costs.dense_factor(m, p)
     for (count, n, *_), _, A in stacks:
-        cost += count * costs.block(n) + costs.PROGRAM
+        cost += count * costs.block(n)
         if A is not None:
             cost += costs.element(np.bincount(np.unique(A.row.astype(int) * count + A.block) % count)).sum()
     return cost
