@@ -87,3 +87,34 @@ def test_a_planted_solution_is_optimal_and_is_found():
 def test_bad_input_is_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_power_flow_gives_voltages_that_meet_the_loads_and_prices_that_are_derivatives():
+    grid = examples.power_grid(12)
+    n, g, (i, j) = len(grid.load), len(grid.generators), grid.lines.T
+
+    def solved(load):
+        return fwjax.solve(examples.optimal_power_flow(grid._replace(load=load)))
+
+    solution = solved(grid.load)
+    assert solution.status == Status.OPTIMAL
+    values, vectors = np.linalg.eigh(solution.X[0])
+    v = vectors[:, -1] * values[-1] ** 0.5
+    current, leaving = (v[i] - v[j]) / (grid.resistance + 1j * grid.reactance), np.zeros(n, complex)
+    np.add.at(leaving, np.r_[i, j], np.r_[current, -current])
+    supplied = v * leaving.conj() + grid.load + 1j * grid.reactive_load
+    np.testing.assert_allclose(np.delete(supplied, grid.generators), 0, atol=1e-4)
+    np.testing.assert_allclose(supplied[grid.generators].real, solution.X[1][:g], atol=1e-4)
+    assert (abs(abs(v) - 1) <= 0.05 + 1e-6).all()
+
+    prices = jax.jit(jax.grad(lambda load: solved(load).objective))(grid.load)
+    np.testing.assert_allclose(prices, solution.y[:n], rtol=1e-4)
+    step = 1e-3 * np.random.default_rng(0).random(n)
+    change = solved(grid.load + step).objective - solved(grid.load - step).objective
+    np.testing.assert_allclose(2 * prices @ step, change, rtol=1e-4)
+
+
+@pytest.mark.parametrize("change", [{"generators": [12]}, {"cost": [1.0]}, {"lines": [0, 1]}])
+def test_a_faulty_grid_is_refused_by_name(change):
+    with pytest.raises(ValueError, match=next(iter(change))):
+        examples.optimal_power_flow(examples.power_grid(12)._replace(**change))
