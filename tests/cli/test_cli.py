@@ -270,3 +270,11 @@ def test_ctrl_c_ends_a_run_that_shows_progress_on_a_terminal(tmp_path):
             os.close(screen)
             os.close(terminal)
     assert os.listdir(tmp_path) == ["in"]
+
+
+def test_a_problem_too_large_is_pointed_to_the_options_of_the_command_line(run, monkeypatch):
+    monkeypatch.setenv("FWJAX_MEMORY_GB", "0.02")
+    pairs = np.sort(np.random.default_rng(0).integers(1, 501, (5000, 2)))  # too tangled for small cliques
+    entries = "".join(f"1 1 {i} {j} 1\n" for i, j in np.unique(pairs, axis=0))
+    code, _, err = run("solve in", f"1\n1\n500\n1\n{entries}")
+    assert code == 2 and "fwjax bound" in err and "--low-rank" in err
