@@ -13,6 +13,7 @@ PASS = 40_000  # one pass of a loop over fronts, in the factorisation and in the
 LOOP, LOOP_SHARE = 800_000, 0.1
 STACK, STACK_SHARE = 3_000_000, 0.4
 FLOP = 0.025  # in a matrix product
+_CACHED = 1000  # the order at which misses of the cache double the cost of a gather
 _LAPACK = 64  # the order beyond which every solve with a factor is a call of LAPACK, not a product
 
 
@@ -30,12 +31,17 @@ def front(w: Any, h: Any) -> Any:
 
 def element(q: Any) -> Any:
     """Forming the share of the Schur complement of a block that q sparse constraints touch."""
-    return 8.0 * q * q
+    return 8.0 * q * q * (1 + (q / _CACHED) ** 2)
 
 
 def block(n: Any) -> Any:
     """The factors, products and step lengths of a psd block of order n."""
     return 0.27 * n**3 + 100.0 * n * n + 1500.0 * (n - 1) + (n > _LAPACK) * 400_000
+
+
+def tied(n: Any) -> Any:
+    """Taking X and Z of a clique of order n to the basis of its ties."""
+    return 5 * FLOP * n**3
 
 
 def rank_one(k: Any, m: Any) -> Any:

@@ -17,6 +17,7 @@ from fwjax._reformulate import sparsity
 from fwjax._reformulate.cliques import Decomposed, decomposed
 from fwjax._reformulate.cliques.plan import Given, along
 from fwjax._systems.elimination import clique_trees
+from fwjax._systems.factorise import sparse_plan
 
 
 def forced(problem):
@@ -130,3 +131,22 @@ def test_the_cost_model_splits_a_star_and_leaves_an_expander_alone():
     expander = scipy.sparse.coo_array((np.ones(5000), tuple(rng.integers(500, size=(2, 5000)))), (500, 500))
     assert decomposed(fwjax.examples.max_cut(expander)) is None
     assert decomposed(fwjax.examples.max_cut(looped_tree(60))) is None
+
+
+def test_the_chosen_route_has_the_derivatives_of_the_whole_block(monkeypatch):
+    edges = lattice(3, 100).tocoo()
+    rng = np.random.default_rng(0)
+    (weights, change), G = rng.normal(size=(2, edges.nnz)), rng.normal(size=edges.shape)
+
+    def problem(values):
+        return fwjax.examples.max_cut(BCOO((values, np.transpose(edges.coords)), shape=edges.shape))
+
+    def loss(values):
+        solution = fwjax.solve(problem(values))
+        return jnp.vdot(G * (edges.toarray() != 0), solution.X) + G[0] @ solution.y
+
+    assert any(sparse_plan(decomposed(problem(weights)).problem).links)
+    found = jax.jit(jax.grad(loss))(weights) @ change
+    monkeypatch.setattr("fwjax._solve.decomposed", lambda *_: None)
+    whole = jax.jit(lambda w: jax.jvp(loss, (w,), (change,))[1])(weights)
+    assert found == pytest.approx(float(whole), rel=1e-4)

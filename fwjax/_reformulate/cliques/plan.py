@@ -146,7 +146,7 @@ def _step_cost(stacks: tuple[Given, ...], m: int, p: int) -> float:
     sparse = structure(tuple(Kind.of(group, A) for group, _, A in stacks), m, p)
     cost = sparse.cost if sparse else costs.dense_factor(m, p)
     for (count, n, *_), _, A in stacks:
-        cost += count * costs.block(n)
+        cost += count * (costs.block(n) + costs.tied(n) * (isinstance(A, Tied) and (A.link >= 0).any()))
         if A is not None:
             cost += costs.element(np.bincount(np.unique(A.row.astype(int) * count + A.block) % count)).sum()
     return cost
