@@ -18,7 +18,10 @@ import sys
 
 import common
 
-CASES = ["80,3", "40,4"]
+CASES = ["40,4", "60,4"]
+TIMED = 100  # steps after the start
+COUNTED = 1000  # a whole solve's steps are counted up to here, so its time is a lower bound
+DEVICES = range(1, 100_000)  # that the model considers
 EXCHANGES = 3  # a step: one for the traces, and about two trials of a line search
 
 
@@ -38,23 +41,28 @@ def worker(n, k, devices, tol):
     problem, mesh = fwjax.examples.max_cut(1.0 * (edges + edges.T)), Mesh(jax.devices(), ("d",))
 
     def measure(solve):
-        """The steps after the start, and the seconds that they take."""
+        """The seconds that a step takes."""
         solve(1)
         start, _ = common.best_time(lambda: jax.block_until_ready(solve(1)))
-        seconds, solution = common.best_time(lambda: jax.block_until_ready(solve(20_000)), 7, budget=8)
-        assert solution.status == fwjax.Status.OPTIMAL
-        return {"steps": int(solution.steps) - 1, "seconds": seconds - start}
+        seconds, solution = common.best_time(lambda: jax.block_until_ready(solve(1 + TIMED)), 7, budget=5)
+        return (seconds - start) / (int(solution.steps) - 1)
+
+    def steps(solve):
+        solution = solve(COUNTED)
+        assert int(solution.status) in (fwjax.Status.OPTIMAL, fwjax.Status.MAX_STEPS)
+        return int(solution.steps)
 
     def by(method):
         return lambda limit: fwjax.solve(problem, method, tol=tol, max_steps=limit)
 
-    results = {"blocks": measure(by(fwjax.FactorWidth(k, mesh=mesh)))}
+    blocks, default = by(fwjax.FactorWidth(k, mesh=mesh)), jax.jit(by(fwjax.PrimalDual()))
+    results = {"blocks": measure(blocks)}
     if devices == 1:
         results["serial"] = measure(by(fwjax.FactorWidth(k, long_steps=True)))
         results["whole"] = measure(by(fwjax.FactorWidth(n)))
-        results["default"] = measure(jax.jit(by(fwjax.PrimalDual())))
+        results["default"], results["default steps"] = measure(default), steps(default)
     if devices == 2:
-        results["exchange"] = exchange(jax, mesh)
+        results["exchange"], results["steps"] = exchange(jax, mesh), steps(blocks)
     print(json.dumps(results))
 
 
@@ -73,21 +81,18 @@ def measured(n, k, devices, tol):
     done = common.run([sys.executable, __file__, "--worker", n, k, devices, tol], 3600)
     if done.code != 0:
         sys.exit(done.output)
+    print(f"n = {n}, k = {k}, {devices} device(s):", done.output.splitlines()[-1], file=sys.stderr)
     return json.loads(done.output.splitlines()[-1])
 
 
-def per_step(run):
-    return run["seconds"] / run["steps"]
-
-
 def model(runs, devices):
-    serial, one = per_step(runs[1]["serial"]), per_step(runs[1]["blocks"])
+    serial, one = runs[1]["serial"], runs[1]["blocks"]
     return serial + (one - serial) / devices + EXCHANGES * runs[2]["exchange"] * math.log2(devices)
 
 
 def break_even(runs, seconds):
     """The least number of devices on which the model's step takes under `seconds`."""
-    return next((devices for devices in range(1, 100_000) if model(runs, devices) < seconds), "never")
+    return next((devices for devices in DEVICES if model(runs, devices) < seconds), "never")
 
 
 def milliseconds(seconds):
@@ -111,24 +116,22 @@ def main():
     for case in options.cases:
         n, k = map(int, case.split(","))
         runs = {devices: measured(n, k, devices, options.tol) for devices in counts}
-        one = runs[1]
+        one, two = runs[1], runs[2]
         for devices in counts:
-            run, predicted = runs[devices]["blocks"], milliseconds(model(runs, devices))
-            speed_up = f"{per_step(one['blocks']) / per_step(run):.2f}"
-            row = [run["steps"], common.figure(run["seconds"]), speed_up, milliseconds(per_step(run))]
-            scaling.append([n, k, f"{math.comb(n, k):,}", devices, *row, predicted if devices > 1 else "-"])
-        steps = [milliseconds(per_step(one[name])) for name in ("serial", "whole", "default")]
-        parts.append([n, k, *steps, one["default"]["steps"] + 1, milliseconds(runs[2]["exchange"])])
-        least = min(model(runs, devices) for devices in range(1, 100_000))
-        default = per_step(one["default"]) * (one["default"]["steps"] + 1)
-        needed = [break_even(runs, per_step(one[name])) for name in ("whole", "default")]
-        evens.append(
-            [n, k, milliseconds(least), *needed, common.figure(least * one["blocks"]["steps"] / default)]
-        )
+            step = runs[devices]["blocks"]
+            predicted = milliseconds(model(runs, devices)) if devices > 1 else "-"
+            times = [milliseconds(step), f"{one['blocks'] / step:.2f}", predicted]
+            scaling.append([n, k, f"{math.comb(n, k):,}", devices, *times])
+        times = [milliseconds(t) for t in (one["serial"], two["exchange"], one["whole"], one["default"])]
+        parts.append([n, k, two["steps"], *times, one["default steps"]])
+        least = min(model(runs, devices) for devices in DEVICES)
+        ratio = least * two["steps"] / (one["default"] * one["default steps"])
+        needed = [break_even(runs, one[name]) for name in ("whole", "default")]
+        evens.append([n, k, milliseconds(least), *needed, common.figure(ratio)])
 
     tables = {
-        "blocks, devices, steps, seconds, speed-up, ms a step, the model's": scaling,
-        "serial (ms), step at k = n (ms), PrimalDual's step (ms), its steps, one sum (ms)": parts,
+        "blocks, devices, ms a step, speed-up, the model's ms": scaling,
+        "steps, serial (ms), one sum (ms), step at k = n (ms), PrimalDual's step (ms), its steps": parts,
         "least step (ms), devices to beat k = n, to beat PrimalDual, best solve over PrimalDual's": evens,
     }
     print(common.machine())
