@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import os
 from typing import Any
 
 import jax
 
 # The older emitters compile a solver in half the time, and its code is no slower.
 _OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# LLVM's higher levels take half as long again, and leave these kernels no faster.
+_LIGHT_OPTIMISER = {"xla_backend_optimization_level": 1}
 # LLVM's optimiser takes two thirds of the time, and these passes of XLA a fifth of the rest.
 _NO_OPTIMISER = {
     "xla_backend_optimization_level": 0,
@@ -31,4 +34,9 @@ def _has_old_emitters() -> bool:
 def compiler_options(is_hasty: bool = False) -> dict[str, Any]:
     """Options for an outermost `jax.jit`. A hasty program compiles in half the time, and runs slower."""
     options = _OLD_EMITTERS if _has_old_emitters() else {}
-    return options | (_NO_OPTIMISER if is_hasty and jax.default_backend() == "cpu" else {})
+    if jax.default_backend() != "cpu":
+        return options
+    if is_hasty:
+        return options | _NO_OPTIMISER
+    is_chosen = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+    return options if is_chosen else options | _LIGHT_OPTIMISER
