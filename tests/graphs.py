@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 from fwjax import examples
 
@@ -17,6 +18,12 @@ def torus(height, width, seed=0, dtype=np.float64):
     weights = np.ones(2 * n) if seed is None else np.random.default_rng(seed).choice([-1, 1], 2 * n)
     W = scipy.sparse.coo_array((weights.astype(dtype), edges), (n, n))
     return examples.max_cut(W + W.T)
+
+
+def weighted_torus(height, width, weights):
+    """A torus whose 2 * height * width weights may be traced."""
+    edges = np.stack(torus_edges(height, width), axis=1)
+    return examples.max_cut(BCOO((weights, edges), shape=(height * width,) * 2))
 
 
 def torus_optimum(height, width):

@@ -43,14 +43,20 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
 
     @linalg.standard_promotion
     def solve(hessian: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
+        projections = list(map(_without_rotation, fixed))
+
         def unturned(d: jax.Array) -> jax.Array:
             (dV, du), dy = unpack(d)
-            return _packed(Primal(tuple(map(_without_rotation, fixed, dV)), du), dy)[0]
+            return _packed(Primal(tuple(p(U) for p, U in zip(projections, dV, strict=True)), du), dy)[0]
+
+        # Off the exact optimum the rotations are only nearly null, and MINRES would stall on them.
+        def product(d: jax.Array) -> jax.Array:
+            return unturned(hessian(d))
 
         rhs = unturned(rhs)
-        d = minres(hessian, rhs, tol, min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs)))
+        d = unturned(minres(product, rhs, tol, min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs))))
         # With no solution, as where the optimum is not unique, there is no derivative either.
-        return jnp.where(norm(hessian(d) - rhs) <= jnp.sqrt(tol) * norm(rhs), unturned(d), jnp.nan)
+        return jnp.where(norm(product(d) - rhs) <= jnp.sqrt(tol) * norm(rhs), d, jnp.nan)
 
     with jax.default_matmul_precision("highest"):
         # The envelope theorem gives the objectives' tangent without a solve.
@@ -75,12 +81,15 @@ def _packed(x: Primal, y: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], t
     return z, unpack
 
 
-def _without_rotation(V: jax.Array, U: jax.Array) -> jax.Array:
-    """U less its projection on the V W with W skew. Between two unused columns there is nothing to turn."""
+def _without_rotation(V: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The projection off the V W with W skew. Between two unused columns there is nothing to turn."""
     values, Q = linalg.eigh(linalg.matmul(linalg.adj(V), V))
-    sums = values[..., :, None] + values[..., None, :]
-    turned = linalg.matmul(V, Q)
-    overlap = linalg.matmul(linalg.adj(turned), linalg.matmul(U, Q))
-    is_used = sums > jnp.finfo(sums.dtype).eps ** 0.5 * values.max()
-    W = jnp.where(is_used, (overlap - linalg.adj(overlap)) / jnp.where(is_used, sums, 1), 0)
-    return U - linalg.matmul(turned, linalg.matmul(W, linalg.adj(Q)))
+    sums, turned = values[..., :, None] + values[..., None, :], linalg.matmul(V, Q)
+    weights = jnp.where(sums > jnp.finfo(sums.dtype).eps ** 0.5 * values.max(), 1 / sums, 0)
+
+    def project(U: jax.Array) -> jax.Array:
+        overlap = linalg.matmul(linalg.matmul(linalg.adj(turned), U), Q)
+        W = weights * (overlap - linalg.adj(overlap))
+        return U - linalg.matmul(turned, linalg.matmul(W, linalg.adj(Q)))
+
+    return project

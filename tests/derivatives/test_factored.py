@@ -9,17 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_problems
-from graphs import torus_edges
-from jax.experimental.sparse import BCOO
+from graphs import weighted_torus
 
-from fwjax import LowRank, PrimalDual, Problem, Status, examples, solve
-
-EDGES, N = np.stack(torus_edges(9, 9), axis=1), 81
-WEIGHTS = np.random.default_rng(0).normal(size=2 * N)
-
-
-def max_cut(weights):
-    return examples.max_cut(BCOO((weights, EDGES), shape=(N, N)))
+from fwjax import LowRank, PrimalDual, Problem, Status, solve
 
 
 def assert_close(found, expected, within=1e-4):
@@ -34,13 +26,27 @@ def weighted_sum(tree):
 
 def test_a_sparse_max_cut_agrees_with_primal_dual():
     def losses(weights, method):
-        solution = solve(max_cut(weights), method)
+        solution = solve(weighted_torus(9, 9, weights), method)
         return jnp.stack([solution.objective, weighted_sum(solution.X), weighted_sum(solution.S)])
 
-    found, expected = (
-        jax.jit(jax.jacrev(losses), static_argnums=1)(WEIGHTS, m) for m in (LowRank(), PrimalDual())
+    jacobian, weights = (
+        jax.jit(jax.jacrev(losses), static_argnums=1),
+        np.random.default_rng(0).normal(size=162),
     )
-    assert_close(list(found), list(expected))
+    assert_close(list(jacobian(weights, LowRank())), list(jacobian(weights, PrimalDual())))
+
+
+def test_a_slack_with_small_eigenvalues():
+    """The least that is not zero is 1e-4, so the Hessian's null space is far from the rotations of V."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(weights, tol):
+        return weighted_sum(solve(weighted_torus(20, 15, weights), LowRank(), tol=tol).X)
+
+    weights, change = np.random.default_rng(1).normal(size=(2, 600))
+    ahead, behind = (loss(weights + step * change, 1e-9)[0] for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(loss(weights, 1e-6)[1] @ change, (ahead - behind) / 2e-4, rtol=1e-3)
 
 
 def test_every_input_of_a_general_problem_agrees_with_primal_dual():
