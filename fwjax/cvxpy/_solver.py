@@ -177,10 +177,23 @@ class Solver(ConicSolver):
         memory.start = solution if self._warm_start and status in _STATUS else None
         verdict = (_STATUS | {form.infeasible: keys.INFEASIBLE, form.unbounded: keys.UNBOUNDED}).get(status)
         if verdict is None:
+            if status == Status.STALLED and (proof := self._infeasibility(data, verbose, solver_opts)):
+                return proof
             raise _failure(status, form.name)
         x = translation.variables(solution, theta)
         multipliers = translation.multipliers(solution, theta, x if status in _STATUS else None)
         return Answer(verdict, _value(data, x), x, multipliers, statistics)
+
+    def _infeasibility(self, data: Any, verbose: bool, options: Any) -> Answer | None:
+        """A certificate from the constraints alone, if they have one. With a cost, it needs more digits."""
+        if not np.any(data[keys.C]) and keys.P not in data:
+            return None
+        costless = {key: value for key, value in data.items() if key != keys.P}
+        try:
+            answer = self.solve_via_data(costless | {keys.C: 0 * data[keys.C]}, False, verbose, options)
+        except SolverError:
+            return None
+        return answer if answer.status == keys.INFEASIBLE else None
 
     def _recall(self, data: Any, cache: dict[str, Any]) -> tuple[_Memory, np.ndarray]:
         """A translation of the data, and its parameters. That of the last solve is used if it still holds."""

@@ -72,6 +72,19 @@ def test_an_unstable_oscillator_has_no_lyapunov_function():
     assert problem.status == cp.INFEASIBLE
 
 
+@pytest.mark.parametrize("spread", [1, 1e4])
+@pytest.mark.parametrize("weight", [0, 1])
+def test_systems_with_stable_and_unstable_modes(spread, weight):
+    """Their certificates lie on the boundary of the cone."""
+    for seed in range(8):
+        A = models.stable_in_bad_units(4, spread, seed)[0] + 0.6 * np.eye(4)
+        feasibility = models.stability(A)
+        problem = cp.Problem(
+            cp.Minimize(weight * cp.trace(*feasibility.variables())), feasibility.constraints
+        )
+        assert problem.solve(solver="FWJAX") == np.inf and problem.status == cp.INFEASIBLE
+
+
 def test_a_large_solution_is_no_certificate():
     X = cp.Variable((2, 2), PSD=True)
     assert_optimal(cp.Problem(cp.Minimize(X[1, 1]), [X[0, 0] == 1e-9, X[0, 1] == 1]), 1e9)
