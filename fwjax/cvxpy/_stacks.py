@@ -59,11 +59,8 @@ def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
     parts = []
     for stack, group in zip(stacks, groups, strict=True):
         i, j, w = coordinates(group.size, group.is_complex)
-        parts.append(
-            (
-                w.conj().astype(stack.dtype) * pick(stack.reshape(group.count, -1), i * group.size + j)
-            ).real.ravel()
-        )
+        entries = pick(stack.reshape(group.count, -1), i * group.size + j)
+        parts.append((w[None].conj().astype(stack.dtype) * entries).real.ravel())
     return concatenate(parts)
 
 

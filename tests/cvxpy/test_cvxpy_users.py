@@ -4,6 +4,7 @@ import cvxpy as cp
 import cvxpy_models as models
 import jax
 import jax.numpy as jnp
+import networks
 import numpy as np
 import pytest
 import scipy.linalg
@@ -88,6 +89,14 @@ def test_systems_with_stable_and_unstable_modes(spread, weight):
 def test_a_large_solution_is_no_certificate():
     X = cp.Variable((2, 2), PSD=True)
     assert_optimal(cp.Problem(cp.Minimize(X[1, 1]), [X[0, 0] == 1e-9, X[0, 1] == 1]), 1e9)
+
+
+def test_a_large_sparse_lmi():
+    """The dual of a max-cut of a grid. The solver splits its block, and forms X only when it is read."""
+    y, weights = cp.Variable(300), abs(networks.lattice(3, 100))
+    lmi = cp.diag(y) - weights >> 0
+    assert_optimal(cp.Problem(cp.Minimize(cp.sum(y)), [lmi]), weights.sum())
+    np.testing.assert_allclose(lmi.dual_value, 1, atol=1e-3)
 
 
 def test_perspective():
