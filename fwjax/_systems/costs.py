@@ -36,7 +36,7 @@ def element(q: Any) -> Any:
 
 def block(n: Any) -> Any:
     """The factors, products and step lengths of a psd block of order n."""
-    return 0.27 * n**3 + 100.0 * n * n + 1500.0 * (n - 1) + (n > _LAPACK) * 400_000
+    return 0.27 * n**3 + 100.0 * n * n + 1500.0 * (n - 1) + (n > _LAPACK) * 900_000
 
 
 def tied(n: Any) -> Any:
