@@ -65,7 +65,7 @@ def solve(
         length = max(int(settings.max_steps), 1)
     options = (length, flag("verbose", verbose))
     if not isinstance(method, PrimalDual):
-        return _compiled(problem, algorithm, settings, point, *options)
+        return _compiled[None](problem, algorithm, settings, point, *options)
     if not is_eager:
         return _merging(problem, algorithm, settings, point, *options)
     return _solve_shared(problem, algorithm, settings, point, *options, device=device)
@@ -78,7 +78,7 @@ def _solve_shared(
     padded = pad.shared(linalg.to_numpy(problem))
     if padded:
         problem, start = padded.problem, start and padded.forward(linalg.to_numpy(start))
-    run = _hasty if pad.is_slight(problem) else _compiled
+    run = _compiled[pad.optimisation_level(problem)]
     if device is not None:
         problem = jax.device_put(problem, device)
     solution = run(problem, algorithm, settings, start, *options)
@@ -109,6 +109,5 @@ def _solve_merged(
 
 
 _STATIC = ("history", "verbose")
-_compiled = linalg.jit(_solve, static_argnames=_STATIC)
-_hasty = linalg.jit(_solve, static_argnames=_STATIC, is_hasty=True)
+_compiled = {level: linalg.jit(_solve, static_argnames=_STATIC, level=level) for level in (0, 1, None)}
 _merging = linalg.jit(_solve_merged, static_argnames=_STATIC)

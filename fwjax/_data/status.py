@@ -49,8 +49,8 @@ _ADVICE = {
         "and A(X) = 0."
     ),
     Status.NO_INTERIOR: (
-        "FactorWidth needs a strictly feasible point and found none: use PrimalDual(), which needs no "
-        "interior."
+        "No strictly feasible point was found: use PrimalDual() or FactorWidth(auxiliary=True), which need "
+        "no interior."
     ),
     Status.MAX_STEPS: "The step limit came first: raise max_steps, or continue with start=solution.",
     Status.STALLED: (

@@ -45,7 +45,7 @@ def jit(
     function: Callable[..., Any],
     static_argnums: Sequence[int] = (),
     static_argnames: str | Sequence[str] = (),
-    is_hasty: bool = False,
+    level: int | None = None,
 ) -> Callable[..., Any]:
     """`jax.jit` with a bounded cache, and with `compiler_options` outside every transform."""
     names = list(inspect.signature(function).parameters)
@@ -56,7 +56,7 @@ def jit(
         # JAX keys its caches on the function, so each program gets a function of its own.
         own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
         own.__name__ = f"fwjax_{function.__name__.lstrip('_')}"
-        options = compiler_options(is_hasty) if is_outermost else None
+        options = compiler_options(level) if is_outermost else None
         return jax.jit(own, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)

@@ -106,7 +106,7 @@ def _over_cliques(solution: Any, found: Plan) -> Solution | None:
     return solution.replace(X=Stacked(X.stacks, found.layout), S=Stacked(S.stacks, found.layout), y=y)
 
 
-@functools.partial(linalg.jit, static_argnames=("found", "layout"), is_hasty=True)
+@functools.partial(linalg.jit, static_argnames=("found", "layout"), level=0)
 def _back(problem: Problem, solution: Solution, tol: Any, found: Plan, layout: Layout) -> Solution:
     X, S = (stored(solution, name).stacks for name in "XS")
     # Cliques agree on what they share only up to the residual, so one of them speaks for all.

@@ -58,12 +58,14 @@ def shared(problem: Problem) -> Reformulation | None:
     return merged(problem) if sparse_plan(padded.problem) else padded  # a sparse factor needs its pattern
 
 
-def is_slight(problem: Problem) -> bool:
-    """Whether solving it takes too little time to repay a careful compilation."""
+def optimisation_level(problem: Problem) -> int | None:
+    """The level of LLVM's optimiser that solving it repays, or None for the highest."""
     data = stacked(problem)
     # The gathers of a static pattern lose most without the optimiser.
     room = (work.SMALL if any(isinstance(A, Sparse) for A in data.A) else work.SLIGHT) - _work(data)
-    return room > 0 and sum(listed_work(A) for A in data.A if is_sparse(A)) <= room
+    if room > 0 and sum(listed_work(A) for A in data.A if is_sparse(A)) <= room:
+        return 0
+    return 1 if _work(data) <= work.MODERATE else None
 
 
 def _free_count(data: Data) -> int:
