@@ -18,7 +18,9 @@ import sys
 
 import common
 
-CASES = ["40,4", "60,4"]
+CASES = ["48,4", "60,4"]
+# Otherwise XLA splits each device's operations over all the cores, and the devices get in each other's way.
+ONE_THREAD = "--xla_cpu_multi_thread_eigen=false --xla_disable_hlo_passes=cpu-parallel-task-assigner"
 TIMED = 100  # steps after the start
 COUNTED = 1000  # a whole solve's steps are counted up to here, so its time is a lower bound
 DEVICES = range(1, 100_000)  # that the model considers
@@ -29,6 +31,7 @@ def worker(n, k, devices, tol):
     n, k, devices, tol = int(n), int(k), int(devices), float(tol)
     common.use_threads(devices)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each device repeats the n x n work on its own core
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {ONE_THREAD}"
     import jax
     import numpy as np
     from jax.sharding import Mesh
