@@ -19,6 +19,8 @@ from fwjax._data.quality import Quality, default_tolerance, linear_gains, norm
 # A certificate's error, as a power of the rounding unit: in float64, 5e-14 and 4e-10.
 _EXACT = 0.85  # further steps could hardly improve it
 _ACCEPTED = 0.6  # for a ray on the cone's boundary, whose Schur complement is singular to rounding by then
+# Where to cut, on a logarithmic scale from what stays bounded to the largest part: a ray has small parts too.
+_CUTS = (0.5, 0.2, -1.0)
 _CANCELLATION = 3  # the error of the ray's objective that is accepted, in default tolerances
 
 
@@ -39,7 +41,7 @@ class Rays(NamedTuple):
         is_candidate = (quality.ray_errors <= default_tolerance(point.y.dtype)) & is_wanted
         nothing = cls(point, jnp.full_like(quality.ray_errors, jnp.inf))
         found = linalg.cond(
-            linalg.anywhere(is_candidate), lambda: _rays(program, point, quality), lambda: nothing
+            linalg.anywhere(is_candidate), lambda: _best(program, quality, nothing), lambda: nothing
         )
         return found._replace(errors=jnp.where(is_candidate, found.errors, jnp.inf))
 
@@ -54,10 +56,25 @@ class Rays(NamedTuple):
         return self.errors <= float(jnp.finfo(self.errors.dtype).eps) ** _ACCEPTED
 
 
-def _rays(program: Program, point: Point, quality: Quality) -> Rays:
-    # A part grows if it is above the geometric mean of the largest one and of what stays bounded.
+def _best(program: Program, quality: Quality, nothing: Rays) -> Rays:
+    """The best rays over several cuts between the parts that grow and those that stay bounded."""
+    point = nothing.point
     bounded = quality.ray_errors * linear_gains(program, point)
-    least = jnp.sqrt(bounded) * jnp.sqrt(jnp.stack([_largest(point.y), _largest((point.X, point.u))]))
+    largest = jnp.stack([_largest(point.y), _largest((point.X, point.u))])
+
+    def attempt(k: jax.Array, old: Rays) -> Rays:
+        share = jnp.asarray(_CUTS, largest.dtype)[k]
+        new = _rays(program, point, quality, bounded ** (1 - share) * largest**share)
+        is_better = new.errors < old.errors
+        y, S = linalg.select(is_better[0], (new.point.y, new.point.S), (old.point.y, old.point.S))
+        X, u = linalg.select(is_better[1], (new.point.X, new.point.u), (old.point.X, old.point.u))
+        return Rays(Point(X, y, S, u), jnp.where(is_better, new.errors, old.errors))
+
+    return linalg.fori_loop(0, len(_CUTS), attempt, nothing)
+
+
+def _rays(program: Program, point: Point, quality: Quality, least: jax.Array) -> Rays:
+    """The rays whose parts below `least`, one for each kind, are zero."""
     y, u = (jnp.where(jnp.abs(v) > floor, v, 0) for v, floor in zip((point.y, point.u), least, strict=True))
     S, S_bound = zip(*program.each(lambda cone, S: cone.face(S, least[0], False), point.S), strict=True)
     X, X_bound = zip(*program.each(lambda cone, X: cone.face(X, least[1], True), point.X), strict=True)

@@ -8,7 +8,7 @@ import pytest
 from cases import DIAGONAL, ONES, TRIANGLE, entry, padded
 from random_problems import in_bad_units, judge
 
-from fwjax import Problem, Status, solve, verify
+from fwjax import Problem, Status, examples, solve, verify
 from fwjax._reformulate.scale import scale
 
 INFEASIBLE = (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
@@ -123,3 +123,12 @@ def test_structured_problems_in_bad_units():
         d, rows = (10 ** rng.uniform(-6, 6, n) for n in (5, 6))
         solution = solve(Problem(C * np.outer(d, d), np.outer(d, d) * A * rows[:, None, None], rows * b))
         assert solution.status == Status.OPTIMAL and solution.objective == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_certificate_with_small_parts(dtype):
+    """A slow unstable mode s gives a ray whose diagonal goes as 1, s^2 and s^4."""
+    for gain in (-2 + 24 / 63, -10 / 9, 46 / 9):
+        problem = examples.lyapunov(np.array([[0, 1, 0], [0, 0, 1], [-1 - gain, -2, -3]], dtype))
+        solution = solve(problem)
+        assert solution.status == Status.DUAL_INFEASIBLE and verify(problem, solution), gain
