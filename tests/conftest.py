@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,7 +12,12 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Compiling dominates, and this is three times as quick. Subprocesses inherit it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _emitters = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))  # gone from later XLA
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_emitters}")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    f"--xla_backend_optimization_level=0{_emitters} --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,tree_reduction_rewriter",
+)
+gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects, and next to no cycles
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
