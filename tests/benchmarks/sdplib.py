@@ -122,7 +122,7 @@ def main():
     add("--all", action="store_true", help="every problem in optima.csv")
     add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     add("--threads", type=int, default=common.cores(), help="cores and BLAS threads, for every solver")
-    add("--repeats", type=int, default=5, help="the most runs of a short solve")
+    add("--repeats", type=int, default=20, help="the most runs of a short solve")
     add("--limit", type=float, default=600, help="seconds for fwjax, CSDP and SDPA")
     add("--peer-limit", type=float, default=20, help="seconds for Clarabel and SCS")
     add("--folder", type=Path, default=common.SDPLIB, help="the .dat-s files and optima.csv")

@@ -21,7 +21,7 @@ from fwjax._linalg.cpu import compiler_options
 
 
 def run_fwjax(problem, limit, repeats):
-    """Compiled as a plain call of `solve` and the command line are."""
+    """Under `jit`, at the exact shape, with the code generator that a plain call of `solve` chooses."""
     start = time.perf_counter()
     compiled = jax.jit(fwjax.solve, compiler_options=compiler_options()).lower(problem).compile()
     compile_seconds = time.perf_counter() - start
