@@ -17,8 +17,8 @@ from jax import lax
 
 # Up to this inner dimension a fused sum of outer products beats a call of the matrix-product kernel.
 # XLA's CPU backend has a quick batched kernel only from order 8.
-_UNROLLED_PRODUCT = 7
-_UNROLLED, _UNROLLED_SUM = 5, 12  # the rows that are summed by slices: of a small array, and of any
+UNROLLED_PRODUCT = 7
+_SHORT_ROW, _UNROLLED_SUM = 5, 12  # the rows that are summed by slices: of a small array, and of any
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -64,7 +64,7 @@ def row_sums(X: jax.Array) -> jax.Array:
 
 
 def _sum(X: jax.Array) -> jax.Array:
-    while X.ndim and X.shape[-1] <= _UNROLLED and X.size <= _UNROLLED_SUM:
+    while X.ndim and X.shape[-1] <= _SHORT_ROW and X.size <= _UNROLLED_SUM:
         X = row_sums(X)
     return X.sum()
 
@@ -72,7 +72,7 @@ def _sum(X: jax.Array) -> jax.Array:
 @jax.jit
 def matmul(A: jax.Array, B: jax.Array) -> jax.Array:
     """A @ B at full precision."""
-    if 0 < A.shape[-1] <= _UNROLLED_PRODUCT:
+    if 0 < A.shape[-1] <= UNROLLED_PRODUCT:
         return total(A[..., :, k : k + 1] * B[..., k : k + 1, :] for k in range(A.shape[-1]))
     return jnp.matmul(A, B, precision="highest")
 

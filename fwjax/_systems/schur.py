@@ -13,12 +13,11 @@ from jax import lax
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import DenseStack, IndexedStack, Operator, Stack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
-from fwjax._linalg.basic import total
+from fwjax._linalg.basic import UNROLLED_PRODUCT, total
 from fwjax._linalg.gather import constant, scatter, take
 from fwjax._systems.plan import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, plan
 
 _PRODUCT_GAIN = 100  # multiply-adds of a matrix product that take the time of one sampled entry
-_LEAST_PRODUCT = 8  # the order below which `matmul` unrolls, or gains nothing
 _MAX_SPREAD, _WORTH_HOLDING = 2**23, 2**16  # entries
 
 # X A_j Z + Z A_j X at the entries [i, j] of the stack, with the terms j on a new last axis.
@@ -65,7 +64,7 @@ def _dense_products(A: jax.Array, X: jax.Array, Z: jax.Array) -> jax.Array:
     """X A_j Z for the dense constraints A (h, count, n, n)."""
     if X.shape[-1] == 1:
         return A * (X * Z)
-    if len(X) == 1 and X.shape[-1] >= _LEAST_PRODUCT:  # two plain products, with one transpose between them
+    if len(X) == 1 and X.shape[-1] > UNROLLED_PRODUCT:  # two plain products, with one transpose between them
         n = X.shape[-1]
         XA = adj(matmul(A.reshape(-1, n), X[0]).reshape(A.shape))
         return matmul(XA.reshape(-1, n), Z[0]).reshape(A.shape)
