@@ -83,7 +83,7 @@ class Cone(abc.ABC):
     def factor(self, X: jax.Array, is_dual: bool) -> jax.Array:
         """What the methods below need to know of X, which is a point of the dual cone if `is_dual`."""
 
-    def centre_factor(self, like: jax.Array, size: float) -> jax.Array:
+    def centre_factor(self, like: jax.Array, size: Any) -> jax.Array:
         """The `factor` of `size` times the centre."""
         return self.factor(size * self.centre(like), False)
 

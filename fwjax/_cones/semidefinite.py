@@ -43,7 +43,7 @@ class Semidefinite(Cone):
     def factor(self, X: jax.Array, is_dual: bool) -> jax.Array:
         return linalg.factor(X if self.used is None else X + (_identity(X) - self.centre(X)))
 
-    def centre_factor(self, like: jax.Array, size: float) -> jax.Array:
+    def centre_factor(self, like: jax.Array, size: Any) -> jax.Array:
         return linalg.identity_factor(_identity(like), size)
 
     def is_inside(self, factor: jax.Array) -> jax.Array:

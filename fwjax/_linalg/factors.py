@@ -110,7 +110,7 @@ def factor(X: jax.Array) -> jax.Array:
     return _inverted_cholesky(X) if is_inverted(X) else _transposed_cholesky(X)
 
 
-def identity_factor(I: jax.Array, size: float) -> jax.Array:
+def identity_factor(I: jax.Array, size: Any) -> jax.Array:
     """`factor(size * I)`."""
     return size ** (-0.5 if is_inverted(I) else 0.5) * I
 

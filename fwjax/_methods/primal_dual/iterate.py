@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program, Residuals
-from fwjax._data.quality import Quality
+from fwjax._data.quality import Quality, default_tolerance, norm
 from fwjax._data.status import History
 from fwjax._methods.primal_dual import thresholds as limits
 from fwjax._methods.primal_dual.progress import Progress
@@ -62,7 +62,16 @@ def are_inside(program: Program, factors: Factors) -> jax.Array:
     return jnp.concatenate(flags, 1).all(1)
 
 
-def cold_start(program: Program, x: float, s: float) -> tuple[Point, Factors]:
+def cold_start(program: Program) -> tuple[Point, Factors]:
+    """A multiple of I that is feasible, as under a fixed trace or diagonal; or else a point far out."""
+    image = program.A(program.identity())
+    x = linalg.inner(image, program.b) / linalg.inner(image, image)
+    is_feasible = norm(x * image - program.b) <= default_tolerance(x.dtype)
+    is_feasible &= (x > 0) & (x <= limits.FAR_START[0])
+    return on_axis(program, *linalg.select(is_feasible, (x, x * 0 + limits.FEASIBLE_START), limits.FAR_START))
+
+
+def on_axis(program: Program, x: Any, s: Any) -> tuple[Point, Factors]:
     """X = x I and S = s I."""
     unit = program.unit_point()
     point = unit._replace(X=tuple(x * I for I in unit.X), S=tuple(s * I for I in unit.S))
@@ -77,4 +86,4 @@ def warm_start(program: Program, start: Point) -> tuple[Point, Factors]:
     weight = jnp.clip(errors[:2].max(), limits.WARM_GAP * errors[2], 1)
     point = jax.tree.map(lambda warm, unit: (1 - weight) * warm + weight * unit, start, program.unit_point())
     warm = point, factor(program, point)
-    return linalg.select(linalg.all_finite(warm), warm, cold_start(program, *limits.FAR_START))
+    return linalg.select(linalg.all_finite(warm), warm, on_axis(program, *limits.FAR_START))

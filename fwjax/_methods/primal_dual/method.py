@@ -22,7 +22,7 @@ from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
 from fwjax._methods.primal_dual import move
 from fwjax._methods.primal_dual import thresholds as limits
-from fwjax._methods.primal_dual.iterate import Iterate, cold_start, warm_start
+from fwjax._methods.primal_dual.iterate import Iterate, cold_start, on_axis, warm_start
 from fwjax._methods.primal_dual.mehrotra import final_mu, predict_and_correct
 from fwjax._methods.primal_dual.newton import Direction, Newton
 from fwjax._methods.primal_dual.progress import Evidence, Progress
@@ -69,16 +69,13 @@ class Mehrotra(Algorithm):
         return _judged(program, settings, new, step.is_inside.all() | is_restart, is_running)
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
-        point, factors = (
-            cold_start(program, *limits.FAR_START) if start is None else warm_start(program, start)
-        )
+        point, factors = cold_start(program) if start is None else warm_start(program, start)
         zero, no = jnp.zeros((), program.b.dtype), jnp.asarray(False)
         residuals = program.residuals(point)
         quality = Quality.of(program, point, residuals)
         record = _record(program, quality, zero, jnp.int32(StepKind.START))
         if start is None:  # a cold start is never the answer, and not measuring it saves compiling
-            gap = zero + limits.FAR_START[0] * limits.FAR_START[1] * program.degree
-            quality = jax.tree.map(jnp.ones_like, quality)._replace(complementarity=gap)
+            quality = jax.tree.map(jnp.ones_like, quality)._replace(complementarity=quality.complementarity)
         state = Iterate(
             current=point,
             kappa=zero + 1,
@@ -128,7 +125,7 @@ def _advanced(state: Iterate, d: Direction, step: move.Move, newton: Newton) -> 
 
 def _restarted(program: Program, state: Iterate, is_restart: jax.Array) -> Iterate:
     """`state`, or if `is_restart` the start of the second attempt, on the embedding."""
-    point, factors = cold_start(program, 1, 1)
+    point, factors = on_axis(program, 1, 1)
     fresh: Any = {"current": point, "factors": factors, "kappa": 1, "shift": 0, "centring_delay": 1}
     fresh |= {"is_embedded": True, "is_centring": False}
     return state._replace(**linalg.select(is_restart, fresh, {name: getattr(state, name) for name in fresh}))

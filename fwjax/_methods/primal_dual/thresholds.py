@@ -2,6 +2,7 @@
 
 # Starting.
 FAR_START = (10.0, 100.0)  # X and S, in multiples of I: they should dominate a solution of data of norm 1
+FEASIBLE_START = 0.5  # S where a multiple of I is a feasible X: neither then has to dominate anything
 PLAIN_STEPS = 60  # with tau fixed; a run that needs more does better on the embedding
 WARM_GAP = 1e-3  # the share of its gap by which even a feasible warm start is pulled into the cone
 
