@@ -24,6 +24,13 @@ _CUTS = (0.5, 0.2, -1.0)
 _CANCELLATION = 3  # the error of the ray's objective that is accepted, in default tolerances
 
 
+class Probed(NamedTuple):
+    """A `move` from an iterate to a ray, and as (2,) whether X, and whether S, `is_inside` its cone there."""
+
+    move: Point
+    is_inside: jax.Array
+
+
 class Rays(NamedTuple):
     """y as a proof that the primal is infeasible, and (X, u) that the dual is.
 
@@ -37,13 +44,28 @@ class Rays(NamedTuple):
     errors: jax.Array
 
     @classmethod
-    def of(cls, program: Program, point: Point, quality: Quality, is_wanted: Any = True) -> Rays:
-        is_candidate = (quality.ray_errors <= default_tolerance(point.y.dtype)) & is_wanted
+    def of(
+        cls,
+        program: Program,
+        point: Point,
+        quality: Quality,
+        is_wanted: Any = True,
+        probed: Probed | None = None,
+    ) -> Rays:
+        """Those of the iterate `point`; or of a `probed` end, which counts only if it is exact."""
+        is_probed = jnp.zeros(2, bool) if probed is None else probed.is_inside[::-1]
+        has_grown = quality.ray_errors <= default_tolerance(point.y.dtype)
+        is_candidate = jnp.where(is_probed.any(), is_probed, has_grown) & is_wanted
         nothing = cls(point, jnp.full_like(quality.ray_errors, jnp.inf))
-        found = linalg.cond(
-            linalg.anywhere(is_candidate), lambda: _best(program, quality, nothing), lambda: nothing
-        )
-        return found._replace(errors=jnp.where(is_candidate, found.errors, jnp.inf))
+
+        def search() -> Rays:
+            end = point if probed is None else jax.tree.map(jnp.add, point, probed.move)
+            whole = quality._replace(ray_errors=jnp.where(is_probed, 0, quality.ray_errors))  # nothing is cut
+            return _best(program, whole, nothing._replace(point=linalg.select(is_probed.any(), end, point)))
+
+        found = linalg.cond(linalg.anywhere(is_candidate), search, lambda: nothing)
+        counts = is_candidate & (found.are_exact | ~is_probed)
+        return found._replace(errors=jnp.where(counts, found.errors, jnp.inf))
 
     @property
     def are_exact(self) -> jax.Array:

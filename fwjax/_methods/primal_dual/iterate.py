@@ -27,6 +27,7 @@ class Iterate(NamedTuple):
         is_embedded: whether the run has restarted, on the embedding.
         is_centring: whether the next step aims at a feasible central point, with tau fixed.
         centring_delay: how far below the last mu the next attempt at centring is to be; 1 until one fails.
+        next_probe: the ray error below which the next step first probes for a ray.
     """
 
     current: Point
@@ -39,6 +40,7 @@ class Iterate(NamedTuple):
     is_embedded: jax.Array
     is_centring: jax.Array
     centring_delay: jax.Array
+    next_probe: jax.Array
     progress: Progress
     steps: jax.Array
     record: History

@@ -12,17 +12,18 @@ from fwjax._data.layout import Stacks
 from fwjax._data.program import Program
 from fwjax._data.quality import norm
 from fwjax._data.settings import Settings
-from fwjax._methods.primal_dual import move
+from fwjax._methods.primal_dual import move, probe
 from fwjax._methods.primal_dual import thresholds as limits
 from fwjax._methods.primal_dual.iterate import Iterate
 from fwjax._methods.primal_dual.newton import Direction, Newton
 
 
 class Step(NamedTuple):
-    """A direction, with its primal and dual step lengths."""
+    """A direction with its primal and dual step lengths, and for each side whether it `reaches_ray`."""
 
     direction: Direction
     lengths: jax.Array
+    reaches_ray: jax.Array
 
 
 class _Aim(NamedTuple):
@@ -45,7 +46,10 @@ def final_mu(program: Program, settings: Settings, state: Iterate) -> jax.Array:
 def predict_and_correct(
     program: Program, settings: Settings, state: Iterate, newton: Newton, is_running: jax.Array
 ) -> Step:
-    """The corrected step. Both passes run one piece of compiled code."""
+    """The corrected step. All passes run one piece of compiled code.
+
+    Where the iterate has grown, a probe comes first. If that ends well inside the cone, it is the step.
+    """
     (X, _, S, _), kappa, is_centring = state.current, state.kappa, state.is_centring
     degree, gap, is_embedded = program.degree, state.quality.complementarity, newton.is_embedded
     mu = jnp.where(is_embedded, (gap + kappa) / (degree + 1), gap / degree)
@@ -54,6 +58,7 @@ def predict_and_correct(
     floor = jnp.minimum(final / state.centring_delay, 0.5 * mu)
     residual = 2 * state.quality.scaled_errors[0]
     needed, allowance = _primal_needs(program, state, final, residual, is_running)
+    may_probe = probe.is_due(program, state) & is_running
 
     def predictor() -> _Aim:
         target = jnp.where(is_centring, centre, 0)
@@ -61,31 +66,37 @@ def predict_and_correct(
 
     def corrector(predicted: Step) -> _Aim:
         d, (primal, dual) = predicted.direction, jnp.minimum(predicted.lengths, 1)
-        length = jnp.minimum(primal, dual)
+        length, is_probe = jnp.minimum(primal, dual), predicted.reaches_ray.any()
         ends = jax.tree.map(lambda x, dx, s, ds: (x + primal * dx, s + dual * ds), X, d.point.X, S, d.point.S)
         left = jnp.where(is_embedded, 1 - length, linalg.inner(*zip(*ends, strict=True)) / gap)
         sigma = jnp.maximum(jnp.clip(left, 0, 1) ** jnp.maximum(1, 1.5 * length**2), (1 - length) / 2)
-        target = jnp.where(is_centring, centre, jnp.maximum(sigma * mu, floor))
-        R = jax.tree.map(lambda z, x, e: target * z - x - e, newton.Z, X, newton.second_order(d.point))
+        target = jnp.where(is_centring, centre, jnp.where(is_probe, 0, jnp.maximum(sigma * mu, floor)))
+        errors = newton.second_order(d.point)
+        R = jax.tree.map(lambda z, x, e: target * z - x - jnp.where(is_probe, 0, e), newton.Z, X, errors)
         return _Aim(R, target - kappa - d.tau * d.kappa, target)
 
     def sweep(index: jax.Array, last: Step) -> Step:
-        is_first = index == 0
-        aim = linalg.cond(is_first, predictor, lambda: corrector(last))
+        # A probe that has reached a ray is repeated, since the rest of a batch still needs the other passes.
+        is_rough, probes = index <= 0, jnp.where(index < 0, may_probe, last.reaches_ray)
+        aim = linalg.cond(is_rough, predictor, lambda: corrector(last))
         eta = jnp.where(is_embedded, 1 - aim.mu / mu, 1)
         kept = jnp.where(is_embedded | is_centring, 0, jnp.minimum(aim.mu * allowance, 1))
-        accuracy = 0.1 * jnp.maximum(jnp.where(is_first, 1, 1 - eta + kept) * residual, needed)
-        d = newton.direction(aim.R, jnp.where(is_embedded, aim.r, 0), eta, kept, accuracy)
-        return Step(d, move.to_boundary(program, state, d, is_first))
+        accuracy = 0.1 * jnp.maximum(jnp.where(is_rough, 1, 1 - eta + kept) * residual, needed)
+        accuracy = jnp.where(probes.any(), probe.accuracy(state), accuracy)
+        d = newton.direction(aim.R, jnp.where(is_embedded, aim.r, 0), eta, kept, accuracy, probes.any())
+        lengths = move.to_boundary(program, state, d, is_rough)
+        return Step(d, lengths, probes & ((lengths >= limits.PROBE_ROOM) | (index >= 0)))
 
-    zero = jax.tree.map(jnp.zeros_like, Step(Direction(state.current, kappa, kappa), jnp.stack([mu, mu])))
-    d, lengths = linalg.fori_loop(0, 2, sweep, linalg.batched_like(is_running, zero))
+    zero = Step(Direction(state.current, kappa, kappa), jnp.stack([mu, mu]), may_probe)
+    zero = linalg.batched_like(is_running, jax.tree.map(jnp.zeros_like, zero))
+    d, lengths, reaches_ray = linalg.fori_loop(-linalg.anywhere(may_probe).astype(jnp.int32), 2, sweep, zero)
     # tau, Q and a non-symmetric cone's scaling each tie the two sides together.
     are_tied = program.Q is not None or not all(cone.is_symmetric for cone in program.cones)
     lengths = jnp.where(is_embedded | are_tied, lengths.min(), lengths)
     # Going near the boundary pays only after a full step. Otherwise the next steps are short.
     short, full = limits.TO_BOUNDARY
-    return Step(d, jnp.minimum((short + (full - short) * jnp.minimum(lengths.min(), 1) ** 4) * lengths, 1))
+    lengths = jnp.minimum((short + (full - short) * jnp.minimum(lengths.min(), 1) ** 4) * lengths, 1)
+    return Step(d, jnp.where(reaches_ray.any(), reaches_ray, lengths), reaches_ray)
 
 
 def _primal_needs(

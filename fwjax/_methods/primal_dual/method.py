@@ -13,14 +13,14 @@ from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.quality import Quality, norm, relative_gap
-from fwjax._data.rays import Rays
+from fwjax._data.rays import Probed, Rays
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, StepKind
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
-from fwjax._methods.primal_dual import move
+from fwjax._methods.primal_dual import move, probe
 from fwjax._methods.primal_dual import thresholds as limits
 from fwjax._methods.primal_dual.iterate import Iterate, cold_start, on_axis, warm_start
 from fwjax._methods.primal_dual.mehrotra import final_mu, predict_and_correct
@@ -52,21 +52,24 @@ class Mehrotra(Algorithm):
     def step(self, program: Program, settings: Settings, state: Iterate) -> Iterate:
         is_running = driver.status(program, settings, state) == driver.RUNNING
         is_embedded = state.is_embedded & ~state.is_centring & is_running
+        is_restart = state.progress.wants_restart & is_running
         has_dual_residual = (state.quality.errors[1] > limits.NEGLIGIBLE * state.progress.stage) & is_running
 
         newton = Newton(program, state, is_embedded, has_dual_residual)
-        direction, lengths = predict_and_correct(program, settings, state, newton, is_running)
+        direction, lengths, reaches_ray = predict_and_correct(program, settings, state, newton, is_running)
         step = move.confirm(program, state, direction, lengths, is_running)
-        new = _advanced(state, direction, step, newton)
+        new = _advanced(state, direction, step, newton, reaches_ray.any())
+        ray = Probed(direction.point, reaches_ray & step.is_inside & (step.lengths == 1) & ~is_restart)
 
-        is_restart = state.progress.wants_restart & is_running
         new = _measured(program, _restarted(program, new, is_restart))
         kind = jnp.where(state.is_centring, StepKind.CORRECTOR, StepKind.PREDICTOR)
         record = _record(program, new.quality, state.deviation, jnp.where(is_restart, StepKind.START, kind))
         new = new._replace(
             steps=state.steps + is_running, record=linalg.select(is_running, record, state.record)
         )
-        return _judged(program, settings, new, step.is_inside.all() | is_restart, is_running)
+        return _judged(
+            program, settings, new, step.is_inside.all() | is_restart | reaches_ray.any(), is_running, ray
+        )
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
         point, factors = cold_start(program) if start is None else warm_start(program, start)
@@ -87,6 +90,7 @@ class Mehrotra(Algorithm):
             is_embedded=no,
             is_centring=no,
             centring_delay=zero + 1,
+            next_probe=zero + limits.FIRST_PROBE,
             progress=Progress.start(settings, point),
             steps=jnp.int32(0),
             record=record,
@@ -108,18 +112,20 @@ class Mehrotra(Algorithm):
         return dataclasses.replace(settings, is_centred=True) if flops <= limits.CHEAP_STEP else settings
 
 
-def _advanced(state: Iterate, d: Direction, step: move.Move, newton: Newton) -> Iterate:
-    length = step.lengths.min()
+def _advanced(state: Iterate, d: Direction, step: move.Move, newton: Newton, stays: jax.Array) -> Iterate:
+    lengths = jnp.where(stays, 0, step.lengths)
+    length = lengths.min()
     is_infeasible = state.quality.errors[:2].max() > state.progress.stage
     has_failed = state.is_centring & (length < limits.FAILED_CENTRING) & is_infeasible
     kappa = (state.kappa + length * d.kappa) / (1 + length * d.tau)
     return state._replace(
-        current=move.moved(state.current, d, step.lengths),
+        current=move.moved(state.current, d, lengths),
         kappa=jnp.where(newton.is_embedded, kappa, state.kappa),
-        factors=step.factors,
+        factors=linalg.select(stays, state.factors, step.factors),
         shift=newton.normal.shift,
         is_centring=state.is_centring & ~has_failed,
         centring_delay=jnp.where(has_failed, limits.CENTRING_DELAY, 1) * state.centring_delay,
+        next_probe=probe.next_level(state),
     )
 
 
@@ -127,7 +133,7 @@ def _restarted(program: Program, state: Iterate, is_restart: jax.Array) -> Itera
     """`state`, or if `is_restart` the start of the second attempt, on the embedding."""
     point, factors = on_axis(program, 1, 1)
     fresh: Any = {"current": point, "factors": factors, "kappa": 1, "shift": 0, "centring_delay": 1}
-    fresh |= {"is_embedded": True, "is_centring": False}
+    fresh |= {"is_embedded": True, "is_centring": False, "next_probe": limits.FIRST_PROBE}
     return state._replace(**linalg.select(is_restart, fresh, {name: getattr(state, name) for name in fresh}))
 
 
@@ -142,7 +148,12 @@ def _record(program: Program, quality: Quality, deviation: jax.Array, kind: jax.
 
 
 def _judged(
-    program: Program, settings: Settings, state: Iterate, is_inside: jax.Array, is_running: jax.Array
+    program: Program,
+    settings: Settings,
+    state: Iterate,
+    is_inside: jax.Array,
+    is_running: jax.Array,
+    probed: Probed | None = None,
 ) -> Iterate:
     """Decide from the new iterate's quality whether to stop, to restart or to start centring."""
     point, quality = state.current, state.quality
@@ -152,7 +163,7 @@ def _judged(
     evidence = Evidence(
         point=point,
         quality=quality,
-        rays=Rays.of(program, point, quality, is_running),
+        rays=Rays.of(program, point, quality, is_running, probed),
         deviation=deviation,
         has_clear_ranks=_has_clear_ranks(
             program, settings, point, mu, is_running & (deviation <= 2 * limits.NEARLY_CENTRED)

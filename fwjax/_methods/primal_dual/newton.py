@@ -8,6 +8,8 @@ cones' linearisation H, a direction removes the share eta of every residual and 
 
 Writing it as dtau times the point plus a remainder leaves only residuals on the right-hand side, and no
 difference of large numbers in the equation for dtau. With dtau held at 0 it is the problem's own system.
+
+A probe takes dtau = -1 and R = -X. It ends where tau is 0, at the nearest point that meets a ray's equations.
 """
 
 from __future__ import annotations
@@ -94,21 +96,23 @@ class Newton:
         gains = [gap - slope, slope + 2 * linalg.inner(G, X) - gap]
         return W, G, self.kappa + jnp.stack(gains)
 
-    def direction(self, R: Stacks, r: jax.Array, eta: Any, kept: Any, accuracy: jax.Array) -> Direction:
+    def direction(
+        self, R: Stacks, r: jax.Array, eta: Any, kept: Any, accuracy: jax.Array, is_probe: Any
+    ) -> Direction:
         """The direction, refined until it meets the primal equation to within `accuracy`.
 
         It removes the share `eta` of the residuals, but of the primal one `kept` less.
         """
         X, residuals = self.point.X, self.residuals
         tau = (linalg.inner(self.G, R) + r + eta * self.gains[0]) / self.gains[1]
-        tau = jnp.where(self.is_embedded & (self.gains[1] > 0), tau, 0)
+        tau = jnp.where(is_probe, -1, jnp.where(self.is_embedded & (self.gains[1] > 0), tau, 0))
         share = eta + tau
         dual_share = jnp.where(self.has_residual, share, 0)
         dX = jax.tree.map(lambda R, X, W: R - 2 * tau * X - dual_share * W, R, X, self.W)
         dX, dy, du, *_ = self._solve(dX, (share - kept) * residuals.primal, share * residuals.free, accuracy)
         dS = jax.tree.map(lambda D, Ay: dual_share * D - Ay, residuals.dual, self.program.A.adjoint(dy))
-        d = Point(tuple(map(linalg.sym, dX)), dy, dS, du)
-        return Direction(jax.tree.map(lambda d, v: d + tau * v, d, self.point), tau, r - self.kappa * tau)
+        d = jax.tree.map(lambda d, v: d + tau * v, Point(tuple(map(linalg.sym, dX)), dy, dS, du), self.point)
+        return Direction(d, *linalg.select(is_probe, (0, 0), (tau, r - self.kappa * tau)))
 
     def _solve(self, dX: Stacks, primal: jax.Array, free: jax.Array, accuracy: jax.Array) -> _Pass:
         """Add H(A*(dy)) to dX, so that A(dX) + F du + Q dy = `primal` and F'dy = `free`.

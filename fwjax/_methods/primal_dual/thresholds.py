@@ -17,6 +17,13 @@ MAX_PASS_LENGTH = 1e3  # a longer step of a pass would follow the null space of 
 TO_BOUNDARY = (0.9, 0.99)  # the share of the way there, after a short step and after a full one
 BACKTRACK, MAX_BACKTRACKS = 0.8, 12  # for when the estimate of the way was too long
 
+# Probing for a ray.
+FIRST_PROBE, PROBE_GAP = (
+    1e-2,
+    30,
+)  # the ray error at which to probe, and by how much it must fall for the next
+PROBE_ROOM = 2  # a probe is worth a step if the cone has room for so many times its length
+
 # Centring.
 CHEAP_STEP = 1e7  # the flops up to which centring costs too little to leave out
 FINAL_GAP = 0.25  # the gap to end at, in tolerances
