@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program, Residuals
 from fwjax._data.quality import Quality, default_tolerance, norm
+from fwjax._data.settings import Settings
 from fwjax._data.status import History
 from fwjax._methods.primal_dual import thresholds as limits
 from fwjax._methods.primal_dual.progress import Progress
@@ -64,13 +65,16 @@ def are_inside(program: Program, factors: Factors) -> jax.Array:
     return jnp.concatenate(flags, 1).all(1)
 
 
-def cold_start(program: Program) -> tuple[Point, Factors]:
+def cold_start(program: Program, settings: Settings) -> tuple[Point, Factors]:
     """A multiple of I that is feasible, as under a fixed trace or diagonal; or else a point far out."""
     image = program.A(program.identity())
     x = linalg.inner(image, program.b) / linalg.inner(image, image)
     is_feasible = norm(x * image - program.b) <= default_tolerance(x.dtype)
     is_feasible &= (x > 0) & (x <= limits.FAR_START[0])
-    return on_axis(program, *linalg.select(is_feasible, (x, x * 0 + limits.FEASIBLE_START), limits.FAR_START))
+    x, s = linalg.select(is_feasible, (x, jnp.full_like(x, limits.FEASIBLE_START)), limits.FAR_START)
+    if settings.is_smoothed:  # the path is easy to follow downwards only
+        s = jnp.maximum(s, settings.mu(program) / x)
+    return on_axis(program, x, s)
 
 
 def on_axis(program: Program, x: Any, s: Any) -> tuple[Point, Factors]:

@@ -72,7 +72,7 @@ class Mehrotra(Algorithm):
         )
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
-        point, factors = cold_start(program) if start is None else warm_start(program, start)
+        point, factors = cold_start(program, settings) if start is None else warm_start(program, start)
         zero, no = jnp.zeros((), program.b.dtype), jnp.asarray(False)
         residuals = program.residuals(point)
         quality = Quality.of(program, point, residuals)

@@ -115,7 +115,7 @@ def test_a_warm_start_saves_steps_and_a_useless_one_does_no_harm():
         assert verify(nearby, solve(nearby, start=start.replace(y=y)))
 
 
-@pytest.mark.parametrize("mu", [1e4, 1, 1e-3, 1e-6])
+@pytest.mark.parametrize("mu", [1e6, 1e4, 1, 1e-3, 1e-6])
 def test_smoothing_gives_the_central_path_point(mu):
     solution = solve(PROBLEM, smoothing=mu)
     assert solution.status == Status.OPTIMAL
@@ -160,3 +160,11 @@ def test_thousands_of_blocks_make_no_longer_a_program():
     assert solve(problem).objective == pytest.approx(optimum, rel=1e-7)
     few, many = (str(jax.make_jaxpr(solve)(p)).count(" = ") for p in (many_blocks(1000)[0], problem))
     assert few == many
+
+
+def test_a_feasible_multiple_of_the_identity_is_the_start():
+    for scale, is_feasible in [(1, True), (30, True), (np.array([1, 1.01, 1]), False)]:
+        problem = PROBLEM.replace(b=scale * DATA.b)
+        first = solve(problem, max_steps=0)
+        assert solve(problem).status == Status.OPTIMAL
+        assert (first.primal_residual < 1e-12) == is_feasible

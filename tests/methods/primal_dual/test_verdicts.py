@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from cases import DIAGONAL, ONES, TRIANGLE, entry, padded
+from layer_family import symmetric
 from random_problems import in_bad_units, judge
 
 from fwjax import Problem, Status, examples, solve, verify
@@ -132,3 +133,27 @@ def test_a_certificate_with_small_parts(dtype):
         problem = examples.lyapunov(np.array([[0, 1, 0], [0, 0, 1], [-1 - gain, -2, -3]], dtype))
         solution = solve(problem)
         assert solution.status == Status.DUAL_INFEASIBLE and verify(problem, solution), gain
+
+
+def with_ray_inside(seed, is_unbounded):
+    """A problem whose certificate can be positive definite."""
+    rng = np.random.default_rng(seed)
+    C, *A = symmetric(rng, 7, 8)
+    A, b = np.array(A), rng.normal(size=6)
+    root = rng.normal(size=(8, 8))
+    ray = root @ root.T + np.eye(8)
+    if is_unbounded:
+        A -= np.tensordot(A, ray)[:, None, None] * ray / np.vdot(ray, ray)
+        return Problem(C - (np.vdot(C, ray) + 20) * ray / np.vdot(ray, ray), A, b)
+    A[0], b[0] = -ray - A[1:].sum(0), 1 - b[1:].sum()
+    return Problem(C, A, b)
+
+
+@pytest.mark.parametrize("status", INFEASIBLE)
+def test_a_ray_inside_the_cone_is_reached_in_a_few_steps(status):
+    problems = [with_ray_inside(seed, status == Status.DUAL_INFEASIBLE) for seed in range(10)]
+    solutions = list(map(solve, problems))
+    assert all(
+        s.status == status and verify(p, s, tol=1e-11) for p, s in zip(problems, solutions, strict=True)
+    )
+    assert np.median([solution.steps for solution in solutions]) <= 5
