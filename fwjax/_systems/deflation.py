@@ -79,6 +79,6 @@ def definite(X: jax.Array) -> jax.Array:
 
 def extended(X: jax.Array, V: jax.Array) -> jax.Array:
     """[I V]^H X [I V], as a Gram matrix: so the errors are those of one psd matrix close to X."""
-    R = linalg.adj(linalg.cholesky(definite(X)))
-    R = jnp.concatenate([R, linalg.matmul(R, V)], -1)
-    return linalg.matmul(linalg.adj(R), R)
+    L = linalg.cholesky(definite(X))
+    L = jnp.concatenate([L, linalg.matmul(linalg.adj(V), L)], -2)
+    return linalg.matmul(L, linalg.adj(L))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwjax._data.arrangement import GATHER_COST
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import DenseStack, IndexedStack, Operator, Stack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
@@ -18,6 +19,7 @@ from fwjax._linalg.gather import constant, scatter, take
 from fwjax._systems.plan import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, plan
 
 _PRODUCT_GAIN = 100  # multiply-adds of a matrix product that take the time of one sampled entry
+_MAX_GATHERED = 24  # entries of a term, up to which a sum of gathers is worth compiling
 _MAX_SPREAD, _WORTH_HOLDING = 2**23, 2**16  # entries
 
 # X A_j Z + Z A_j X at the entries [i, j] of the stack, with the terms j on a new last axis.
@@ -182,11 +184,16 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     owner = used // part.i.shape[1]
     slot = np.arange(len(used)) - np.searchsorted(owner, owner)
     width = int(slot.max()) + 1
-    if width > _PRODUCT_GAIN * w or b * q * width > _MAX_SPREAD:
-        return matmul(weights[:, :, None], sample(i[position], j[position]))[:, :, 0]
     distinct = np.repeat(position[:, 0, :1], width, axis=1)
     distinct[owner, slot] = used
-    place = np.arange(b * q).reshape(b, q, 1) * width + slot[rank.reshape(b, q, w)]
+    slot = slot[rank.reshape(b, q, w)]
+    if w <= _MAX_GATHERED and width > GATHER_COST * w:
+        sampled = materialised(lambda: sample(i[distinct].ravel(), j[distinct].ravel()), weights)
+        at = (block[..., None] * width + slot).astype(np.int32)
+        return total(weights[..., k, None] * take(sampled, constant(at[..., k])) for k in range(w))
+    if width > _PRODUCT_GAIN * w or b * q * width > _MAX_SPREAD:
+        return matmul(weights[:, :, None], sample(i[position], j[position]))[:, :, 0]
+    place = np.arange(b * q).reshape(b, q, 1) * width + slot
     spread = scatter(weights, constant(place.astype(np.int32)), b * q * width).reshape(b, q, width)
     return matmul(spread, sample(i[distinct], j[distinct]))
 
