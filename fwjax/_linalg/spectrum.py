@@ -47,7 +47,9 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
     factoring its result.
     """
     count, n, _ = D[0].shape
-    steps = jnp.where(is_rough, math.ceil(_most_steps(n) / (2 if is_inverted(D[0]) else 4)), _most_steps(n))
+    # Beyond the inverted sizes a step takes two calls of LAPACK, and more of them save no step of the solver.
+    most = _most_steps(n) if is_inverted(D[0]) else 4 + math.ceil(math.log2(n))
+    steps = jnp.where(is_rough, math.ceil(most / (2 if is_inverted(D[0]) else 3)), most)
     if not is_inverted(D[0]):
         # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
         pairs = [(L, d) if count > 1 else (L[0], d[0]) for L, d in zip(factors, D, strict=True)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -144,8 +145,10 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
             2 * one_sided(i, j).real if np.array_equal(i, j) else one_sided(i, j) + one_sided(j, i).conj()
         )
 
-    def columns(terms: Sequence[jax.Array]) -> jax.Array:
+    def columns(terms: Sequence[jax.Array], is_long_diagonal: bool) -> jax.Array:
         sample = sampler(*terms)
+        if is_long_diagonal:
+            sample = _diagonal_sampler(X, Z, terms[0], terms[2], sample)
 
         def rows() -> jax.Array:
             pairs = zip(part.buckets, values, strict=True)
@@ -160,12 +163,32 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
         cell = (block * chunk + np.arange(q, dtype=np.int32) % chunk)[..., None]
         rows = part.blocks.astype(np.int32)[:, None, None] * n + bucket.rows
         terms = [constant(rows), constant(cell * r * r + bucket.local), entries]
+        own = functools.partial(
+            columns, is_long_diagonal=r > MAX_SAMPLED_RANK and not (bucket.weight == 1).any()
+        )
         if bucket.chunks == 1:
-            pieces.append(columns(terms))
+            pieces.append(own(terms))
         else:
-            chunks = lax.map(columns, [t.reshape(b, bucket.chunks, chunk, -1).swapaxes(0, 1) for t in terms])
+            chunks = lax.map(own, [t.reshape(b, bucket.chunks, chunk, -1).swapaxes(0, 1) for t in terms])
             pieces.append(chunks.transpose(1, 2, 0, 3).reshape(b, -1, q))
     return jnp.concatenate(pieces, axis=2)
+
+
+def _diagonal_sampler(
+    X: jax.Array, Z: jax.Array, rows: jax.Array, entries: jax.Array, general: _Sampler
+) -> _Sampler:
+    """For diagonal terms, such as a trace, an entry is a weighted inner product of rows of X and Z."""
+    (b, q, _), n = rows.shape, X.shape[-1]
+    D = scatter(2 * entries, rows * q + np.arange(q, dtype=np.int32)[:, None], b * n * q).reshape(b, n, q)
+
+    def sample(i: np.ndarray, j: np.ndarray) -> jax.Array:
+        if i.size * n > _MAX_SPREAD:
+            return general(i, j)
+        at_i, at_j = constant(i.reshape(b, -1)), constant(j.reshape(b, -1))
+        products = take(X, at_i) * take(Z, at_j).conj() + take(Z, at_i) * take(X, at_j).conj()
+        return matmul(products, D).reshape(*i.shape, q)
+
+    return sample
 
 
 def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: int) -> jax.Array:
@@ -188,7 +211,7 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     distinct[owner, slot] = used
     slot = slot[rank.reshape(b, q, w)]
     if w <= _MAX_GATHERED and width > GATHER_COST * w:
-        sampled = materialised(lambda: sample(i[distinct].ravel(), j[distinct].ravel()), weights)
+        sampled = materialised(lambda: sample(i[distinct], j[distinct]).reshape(b * width, -1), weights)
         at = (block[..., None] * width + slot).astype(np.int32)
         return total(weights[..., k, None] * take(sampled, constant(at[..., k])) for k in range(w))
     if width > _PRODUCT_GAIN * w or b * q * width > _MAX_SPREAD:

@@ -15,12 +15,15 @@ from fwjax._systems.normal import Normal
 from fwjax._systems.schur import complement
 
 # Blocks, their order, and for each kind of constraint: how many, the rows that each touches, its entries.
+# With 0 entries it is diagonal.
 PATTERNS = {
     "one entry each": (1, 90, [(120, 2, 1)]),
     "diagonal": (1, 90, [(100, 1, 1)]),
     "mixed, with dense ones": (1, 60, [(80, 2, 1), (30, 6, 12), (6, 40, 40), (2, 60, 3000)]),
     "short, with a dense one": (1, 45, [(200, 2, 1), (1, 45, 600)]),
     "wide and scattered": (1, 120, [(220, 12, 6)]),
+    "of middling width": (2, 80, [(60, 5, 10)]),
+    "with long diagonals": (2, 60, [(150, 2, 1), (3, 50, 0)]),
     "many blocks": (40, 6, [(300, 2, 2), (60, 5, 8)]),
 }
 
@@ -31,10 +34,9 @@ def constraints(rng, count, n, kinds, is_complex):
         for _ in range(number):
             a = np.zeros((count, n, n), complex if is_complex else float)
             for block in rng.integers(count, size=min(count, 3)):
-                i, j = rng.choice(rng.permutation(n)[:rank], (2, entries))
-                a[block, i, j] = rng.normal(size=entries) + (
-                    1j * rng.normal(size=entries) if is_complex else 0
-                )
+                rows = rng.permutation(n)[:rank]
+                i, j = rng.choice(rows, (2, entries)) if entries else (rows, rows)
+                a[block, i, j] = rng.normal(size=len(i)) + (1j * rng.normal(size=len(i)) if is_complex else 0)
             A.append(a)
     return np.array(A)[rng.permutation(len(A))]
 
