@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import lax
-from jax.extend.core.primitives import cholesky_p
 
+from fwjax._linalg import lapack
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
 from fwjax._linalg.batching import one_at_a_time, stack_last, unless_batched
 from fwjax._linalg.loops import fori_loop
@@ -70,44 +70,37 @@ def _numpy_cholesky(X: np.ndarray) -> np.ndarray:
         return np.full_like(X, np.nan)
 
 
-def _lapack_cholesky(X: jax.Array) -> jax.Array:
-    """L, with anything above its diagonal: the solves do not look there, and clearing it takes a pass."""
-    return cholesky_p.bind(adj(X))  # X^H is X, but already in LAPACK's order in memory
-
-
-def _lapack_invert(L: jax.Array) -> jax.Array:
-    """L^-1, as the transpose of L^-T so that it comes out row by row in memory."""
-    return lax.linalg.triangular_solve(L, jnp.eye(len(L), dtype=L.dtype), lower=True, transpose_a=True).T
-
-
-def _substitute(factors: jax.Array, B: jax.Array, upper: bool) -> jax.Array:
-    return lax.linalg.triangular_solve(
-        factors.T, B, left_side=True, lower=True, transpose_a=upper, conjugate_a=upper
-    )
-
-
 @one_at_a_time
 def _divide(factors: jax.Array, B: jax.Array) -> jax.Array:
     # XLA would fold the transpose, which is free, into the product that made B, which slows that by half.
     B = lax.optimization_barrier(B)
-    return adj(_substitute(factors, _substitute(factors, adj(B), upper=False), upper=True))
+    return adj(lapack.solve(factors.T, lapack.solve(factors.T, adj(B)), is_adjoint=True))
 
 
-_forward = one_at_a_time(lambda factors, B: _substitute(factors, B, upper=False))
-_backward = one_at_a_time(lambda factors, B: _substitute(factors, B, upper=True))
-_transposed_cholesky = one_at_a_time(lambda X: _lapack_cholesky(X).T)
-_invert = one_at_a_time(lambda factors: _lapack_invert(factors.T))
-_inverted_cholesky = one_at_a_time(lambda X: _lapack_invert(_lapack_cholesky(X)))
+_forward = one_at_a_time(lambda factors, B: lapack.solve(factors.T, B))
+_backward = one_at_a_time(lambda factors, B: lapack.solve(factors.T, B, is_adjoint=True))
+_serial_forward = one_at_a_time(lambda factors, B: lapack.serial_solve(factors.T, B))
+_transposed_cholesky = one_at_a_time(lambda X: lapack.cholesky(X).T)
+_serial_cholesky = one_at_a_time(lambda X: lapack.serial_cholesky(X).T)
+_invert = one_at_a_time(
+    lambda factors: adj(lapack.solve(factors.T, jnp.eye(len(factors), dtype=factors.dtype), True))
+)
+_inverted_cholesky = one_at_a_time(lambda X: lapack.serial_inverse(lapack.cholesky(X)))
 _few_inverted = unless_batched(_inverted_cholesky, lambda X: _eliminate(X, invert=True))
 
 
-@jax.jit
-def factor(X: jax.Array) -> jax.Array:
-    """The factorisation X = L L^H of each matrix; it holds NaN where X is not positive definite."""
+@functools.partial(jax.jit, static_argnames="is_serial")
+def factor(X: jax.Array, is_serial: bool = False) -> jax.Array:
+    """The factorisation X = L L^H of each matrix; it holds NaN where X is not positive definite.
+
+    `is_serial` keeps it on one thread, which suits one of many small tasks: see `lapack`.
+    """
     if is_small(X):
         is_few = X.shape[-1] > _TINY and 0 < math.prod(X.shape[:-2]) <= _FEW
         return _few_inverted(X) if is_few else _eliminate(X, invert=True)
-    return _inverted_cholesky(X) if is_inverted(X) else _transposed_cholesky(X)
+    if is_inverted(X):
+        return _inverted_cholesky(X)
+    return _serial_cholesky(X) if is_serial else _transposed_cholesky(X)
 
 
 def identity_factor(I: jax.Array, size: Any) -> jax.Array:
@@ -162,10 +155,10 @@ def off_centre(first: jax.Array, second: jax.Array, mu: jax.Array) -> jax.Array:
     return matmul(K, adj(K)) * (mu if is_inverted(first) else 1 / mu) - jnp.eye(K.shape[-1], dtype=K.dtype)
 
 
-def solve_lower(factors: jax.Array, B: jax.Array) -> jax.Array:
-    """L^-1 B, where B is (..., n) or (..., n, k)."""
+def solve_lower(factors: jax.Array, B: jax.Array, is_serial: bool = False) -> jax.Array:
+    """L^-1 B, where B is (..., n) or (..., n, k); only the second if `is_serial`."""
     if not is_inverted(factors):
-        return _forward(factors, B)
+        return _serial_forward(factors, B) if is_serial else _forward(factors, B)
     return matvec(factors, B) if B.ndim < factors.ndim else matmul(factors, B)
 
 

@@ -72,10 +72,12 @@ def _eliminate_phase(phase: Phase, fronts: jax.Array, sizes: jax.Array, shift: A
     def step(fronts: jax.Array, number: jax.Array, places: Places) -> tuple[jax.Array, Eliminated]:
         F = _window(fronts, phase.entry, number, batch * (w + h) ** 2).reshape(batch, w + h, w + h)
         own = jnp.triu(F[:, :w, :w]) + jnp.triu(F[:, :w, :w], 1).mT
-        L = cholesky(own, _window(sizes, phase.slot, number, batch * w).reshape(batch, w), shift)
+        L = cholesky(
+            own, _window(sizes, phase.slot, number, batch * w).reshape(batch, w), shift, is_serial=True
+        )
         W = F[:, :w, w:]
         if h:
-            W = L.forward(W)
+            W = linalg.solve_lower(L.factor, W, is_serial=True)
             fronts = _add(fronts, F[:, w:, w:] - linalg.matmul(W.mT, W), places)
         return fronts, Eliminated(L.factor, W, L.shift)
 

@@ -26,7 +26,7 @@ class Cholesky(NamedTuple):
         return linalg.solve_upper(self.factor, B)
 
 
-def cholesky(M: jax.Array, sizes: jax.Array, shift: Any) -> Cholesky:
+def cholesky(M: jax.Array, sizes: jax.Array, shift: Any, is_serial: bool = False) -> Cholesky:
     """Factor each matrix of M (..., n, n) with the least shift, from `shift` up, that rounding allows."""
     n, shift = M.shape[-1], jnp.broadcast_to(jnp.asarray(shift, M.dtype), M.shape[:-2])
     if not M.size:
@@ -37,7 +37,7 @@ def cholesky(M: jax.Array, sizes: jax.Array, shift: Any) -> Cholesky:
         _, shift, has_failed = carry
         shift = jnp.where(has_failed, shift * _SHIFT_GROWTH, shift)
         added = shift[..., None] * sizes
-        factor = linalg.factor(M + jnp.where(jnp.eye(n, dtype=bool), added[..., None, :], 0))
+        factor = linalg.factor(M + jnp.where(jnp.eye(n, dtype=bool), added[..., None, :], 0), is_serial)
         # Only rounding leaves a pivot below the shift, and solves would blow up along dependent constraints.
         is_sound = (linalg.pivots(factor) >= _LEAST_PIVOT * added).all(-1)
         return factor.ravel(), shift, ~is_sound & (shift < 1)
