@@ -22,6 +22,7 @@ from fwjax._linalg.promotion import standard_promotion
 T = TypeVar("T")
 
 _POOL_ENTRIES = 2**15  # of its members' states: enough to hide the cost of starting each kernel
+_WIDE, _MOST_ENTRIES = 32, 2**17  # larger members get up to this width, so that their products use threads
 _LEAST_WIDTH = 2  # larger problems take nearly equal numbers of steps, and fill the cache alone
 _LEAST_POOLS = 4  # in a smaller batch the last members, which leave the pool part empty, undo the gain
 _STATE_COPIES = 4  # held for every member, in the pool or not
@@ -30,7 +31,8 @@ _STATE_COPIES = 4  # held for every member, in the pool or not
 def pooled_loop(goes_on: Callable[[Any, T], Any], advance: Callable[[Any, T], T], data: Any, state: T) -> T:
     """`advance(data, state)` while `goes_on(data, state)`. Further steps must do an ended state no harm."""
     leaves, structure = jax.tree.flatten(state)
-    width = _POOL_ENTRIES // sum(leaf.size for leaf in leaves)
+    entries = sum(leaf.size for leaf in leaves)
+    width = max(_POOL_ENTRIES // entries, min(_MOST_ENTRIES // entries, _WIDE))
 
     def together(data: Any, state: T) -> T:
         return while_loop(lambda now: anywhere(goes_on(data, now)), lambda now: advance(data, now), state)

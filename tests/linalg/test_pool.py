@@ -11,6 +11,7 @@ from fwjax._linalg import pool
 @pytest.fixture(autouse=True)
 def small_pool(monkeypatch):
     monkeypatch.setattr(pool, "_POOL_ENTRIES", 12)
+    monkeypatch.setattr(pool, "_WIDE", 0)
 
 
 def countdown(start, shared, on_step=None):
@@ -49,6 +50,7 @@ def test_no_member_waits_for_the_slowest():
 
 def test_a_batch_of_solves_with_failures_and_a_history(monkeypatch):
     monkeypatch.setattr(pool, "_POOL_ENTRIES", 1500)
+    monkeypatch.setattr(pool, "_WIDE", 0)
     through, widths = pool._through_pool, []
     monkeypatch.setattr(pool, "_through_pool", lambda *given: widths.append(given[-1]) or through(*given))
     data = family(5, 21)
