@@ -71,7 +71,8 @@ def cold_start(program: Program, settings: Settings) -> tuple[Point, Factors]:
     x = linalg.inner(image, program.b) / linalg.inner(image, image)
     is_feasible = norm(x * image - program.b) <= default_tolerance(x.dtype)
     is_feasible &= (x > 0) & (x <= limits.FAR_START[0])
-    x, s = linalg.select(is_feasible, (x, jnp.full_like(x, limits.FEASIBLE_START)), limits.FAR_START)
+    x = jnp.where(is_feasible, x, limits.FAR_START[0])
+    s = jnp.where(is_feasible, jnp.full_like(x, limits.FEASIBLE_START), limits.FAR_START[1])
     if settings.is_smoothed:  # the path is easy to follow downwards only
         s = jnp.maximum(s, settings.mu(program) / x)
     return on_axis(program, x, s)

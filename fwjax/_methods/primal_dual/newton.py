@@ -112,7 +112,7 @@ class Newton:
         dX, dy, du, *_ = self._solve(dX, (share - kept) * residuals.primal, share * residuals.free, accuracy)
         dS = jax.tree.map(lambda D, Ay: dual_share * D - Ay, residuals.dual, self.program.A.adjoint(dy))
         d = jax.tree.map(lambda d, v: d + tau * v, Point(tuple(map(linalg.sym, dX)), dy, dS, du), self.point)
-        return Direction(d, *linalg.select(is_probe, (0, 0), (tau, r - self.kappa * tau)))
+        return Direction(d, jnp.where(is_probe, 0, tau), jnp.where(is_probe, 0, r - self.kappa * tau))
 
     def _solve(self, dX: Stacks, primal: jax.Array, free: jax.Array, accuracy: jax.Array) -> _Pass:
         """Add H(A*(dy)) to dX, so that A(dX) + F du + Q dy = `primal` and F'dy = `free`.
