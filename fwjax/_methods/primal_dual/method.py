@@ -67,9 +67,8 @@ class Mehrotra(Algorithm):
         new = new._replace(
             steps=state.steps + is_running, record=linalg.select(is_running, record, state.record)
         )
-        return _judged(
-            program, settings, new, step.is_inside.all() | is_restart | reaches_ray.any(), is_running, ray
-        )
+        is_inside = step.is_inside.all() | is_restart | reaches_ray.any()
+        return _judged(program, settings, new, is_inside, is_running, ray)
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
         point, factors = cold_start(program, settings) if start is None else warm_start(program, start)
@@ -113,6 +112,7 @@ class Mehrotra(Algorithm):
 
 
 def _advanced(state: Iterate, d: Direction, step: move.Move, newton: Newton, stays: jax.Array) -> Iterate:
+    """The state after `step`. It `stays` at its point if that was a probe."""
     lengths = jnp.where(stays, 0, step.lengths)
     length = lengths.min()
     is_infeasible = state.quality.errors[:2].max() > state.progress.stage

@@ -18,10 +18,8 @@ TO_BOUNDARY = (0.9, 0.99)  # the share of the way there, after a short step and 
 BACKTRACK, MAX_BACKTRACKS = 0.8, 12  # for when the estimate of the way was too long
 
 # Probing for a ray.
-FIRST_PROBE, PROBE_GAP = (
-    1e-2,
-    30,
-)  # the ray error at which to probe, and by how much it must fall for the next
+FIRST_PROBE = 1e-2  # the ray error at which to probe: most feasible problems never get there
+PROBE_GAP = 30  # by how much it must fall for the next probe, so that those that fail cost little
 PROBE_ROOM = 2  # a probe is worth a step if the cone has room for so many times its length
 
 # Centring.
