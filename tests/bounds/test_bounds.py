@@ -211,9 +211,15 @@ def test_bounds_tighten_from_a_linear_program_to_the_optimum(side):
 
 @pytest.mark.parametrize("side", SIDES)
 def test_a_run_cut_short_before_it_is_feasible_claims_no_bound(side):
-    solution = bound(petersen(), 3, side=side, max_steps=0)
+    problem = petersen()
+    solution = bound(problem.replace(b=problem.b + 0.01), 3, side=side, max_steps=0)
     assert solution.status == Status.MAX_STEPS
     assert solution.objective == (np.inf if side == "upper" else -np.inf)
+
+
+def test_a_start_that_is_feasible_is_a_bound_already():
+    solution = bound(petersen(), 3, side="upper", max_steps=0)
+    assert solution.status == Status.MAX_STEPS and solution.objective == pytest.approx(-1)  # X = I / 10
 
 
 @pytest.mark.parametrize(
