@@ -56,6 +56,8 @@ def predict_and_correct(
     final = final_mu(program, settings, state)
     centre = jnp.clip(final, 0.1 * mu, (100 if settings.is_smoothed else 1) * mu)
     floor = jnp.minimum(final / state.centring_delay, 0.5 * mu)
+    if settings.is_smoothed:  # the way back up from below its mu can jam
+        floor = jnp.minimum(final, mu)
     residual = 2 * state.quality.scaled_errors[0]
     needed, allowance = _primal_needs(program, state, final, residual, is_running)
     may_probe = probe.is_due(program, state) & is_running
@@ -72,6 +74,8 @@ def predict_and_correct(
         sigma = jnp.maximum(jnp.clip(left, 0, 1) ** jnp.maximum(1, 1.5 * length**2), (1 - length) / 2)
         target = jnp.where(is_centring, centre, jnp.where(is_probe, 0, jnp.maximum(sigma * mu, floor)))
         errors = newton.second_order(d.point)
+        if settings.is_smoothed:  # its centring starts far off, where a whole step's error would mislead
+            errors = tuple(e * jnp.where(is_centring, length**2, 1) for e in errors)
         R = jax.tree.map(lambda z, x, e: target * z - x - jnp.where(is_probe, 0, e), newton.Z, X, errors)
         return _Aim(R, target - kappa - d.tau * d.kappa, target)
 

@@ -173,7 +173,10 @@ def _judged(
     progress = state.progress.update(
         settings, evidence, ~state.is_embedded, state.steps >= limits.PLAIN_STEPS
     )
-    is_centring = state.is_centring | (mu * state.centring_delay <= limits.CENTRING_RANGE * final)
+    delay = state.centring_delay
+    if settings.is_smoothed:  # mu falls no further, so after a failure it waits for feasibility instead
+        delay = jnp.where(quality.errors[:2].max() <= progress.stage, 1, delay)
+    is_centring = state.is_centring | (mu * delay <= limits.CENTRING_RANGE * final)
     return state._replace(
         deviation=deviation,
         is_centring=is_centring & (progress.stage == state.progress.stage),

@@ -123,6 +123,14 @@ def test_smoothing_gives_the_central_path_point(mu):
     assert max(solution.primal_residual, solution.dual_residual) < 1e-8
 
 
+def test_smoothing_near_the_size_of_the_data_never_stalls():
+    """There centring starts at once, far from the path."""
+    data, rng = family(10, 3000), np.random.default_rng(0)
+    b = data.b + np.where(np.arange(3000)[:, None] % 2, 0.5 * rng.normal(size=10), 0)
+    run = jax.jit(jax.vmap(lambda C, b, mu: solve(Problem(C, data.A, b), smoothing=mu).status))
+    assert (run(data.costs, b, rng.uniform(0.5, 6, 3000)) == Status.OPTIMAL).all()
+
+
 def test_traced_options_out_of_range_are_invalid_data():
     assert jax.jit(lambda tol: solve(PROBLEM, tol=tol).status)(-1.0) == Status.INVALID_DATA
 
