@@ -174,8 +174,9 @@ def _judged(
         settings, evidence, ~state.is_embedded, state.steps >= limits.PLAIN_STEPS
     )
     delay = state.centring_delay
-    if settings.is_smoothed:  # mu falls no further, so after a failure it waits for feasibility instead
-        delay = jnp.where(quality.errors[:2].max() <= progress.stage, 1, delay)
+    if settings.is_smoothed:  # mu falls no further, so centring waits only while a ray may be forming
+        is_growing = quality.ray_errors.min() < limits.FIRST_PROBE
+        delay = jnp.where(is_growing & (quality.errors[:2].max() > progress.stage), delay, 1)
     is_centring = state.is_centring | (mu * delay <= limits.CENTRING_RANGE * final)
     return state._replace(
         deviation=deviation,
