@@ -21,7 +21,7 @@ from fwjax._linalg.basic import adj, diagonal, matmul, matvec
 from fwjax._linalg.batching import one_at_a_time, stack_last, unless_batched
 from fwjax._linalg.loops import fori_loop
 
-_SMALL, _MIDDLING = 16, 64
+_SMALL, MAX_INVERTED = 16, 64
 _TINY, _FEW = 8, 8  # above this order, LAPACK takes so many matrices one by one faster than a loop takes all
 
 
@@ -32,7 +32,7 @@ def is_small(X: jax.Array) -> bool:
 
 def is_inverted(X: jax.Array) -> bool:
     """Whether `factor(X)` is L^-1."""
-    return X.shape[-1] <= _MIDDLING
+    return X.shape[-1] <= MAX_INVERTED
 
 
 def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
@@ -82,10 +82,8 @@ _backward = one_at_a_time(lambda factors, B: lapack.solve(factors.T, B, is_adjoi
 _serial_forward = one_at_a_time(lambda factors, B: lapack.serial_solve(factors.T, B))
 _transposed_cholesky = one_at_a_time(lambda X: lapack.cholesky(X).T)
 _serial_cholesky = one_at_a_time(lambda X: lapack.serial_cholesky(X).T)
-_invert = one_at_a_time(
-    lambda factors: adj(lapack.solve(factors.T, jnp.eye(len(factors), dtype=factors.dtype), True))
-)
-_inverted_cholesky = one_at_a_time(lambda X: lapack.serial_inverse(lapack.cholesky(X)))
+_invert = one_at_a_time(lambda factors: lapack.inverse(factors.T))
+_inverted_cholesky = one_at_a_time(lambda X: lapack.inverse(lapack.cholesky(X), is_serial=True))
 _few_inverted = unless_batched(_inverted_cholesky, lambda X: _eliminate(X, invert=True))
 
 

@@ -31,9 +31,10 @@ def solve(L: jax.Array, B: jax.Array, is_adjoint: bool = False) -> jax.Array:
     )
 
 
-def serial_inverse(L: jax.Array) -> jax.Array:
+def inverse(L: jax.Array, is_serial: bool = False) -> jax.Array:
     """L^-1, as the adjoint of L^-H so that it comes out row by row in memory."""
-    return adj(_in_chunks(L, jnp.eye(len(L), dtype=L.dtype), is_adjoint=True))
+    solver = _in_chunks if is_serial else solve
+    return adj(solver(L, jnp.eye(len(L), dtype=L.dtype), is_adjoint=True))
 
 
 def serial_cholesky(X: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from jax import lax
 
 from fwjax._linalg.basic import adj, matmul, matvec, total
 from fwjax._linalg.batching import one_at_a_time, stack_last
-from fwjax._linalg.factors import is_inverted, is_small, solve_lower, solve_upper
+from fwjax._linalg.factors import MAX_INVERTED, is_inverted, is_small, solve_lower, solve_upper
 from fwjax._linalg.loops import fori_loop
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
@@ -47,8 +47,7 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
     factoring its result.
     """
     count, n, _ = D[0].shape
-    # Beyond the inverted sizes a step takes two calls of LAPACK, and more of them save no step of the solver.
-    most = _most_steps(n) if is_inverted(D[0]) else 4 + math.ceil(math.log2(n))
+    most = _most_steps(n)
     steps = jnp.where(is_rough, math.ceil(most / (2 if is_inverted(D[0]) else 3)), most)
     if not is_inverted(D[0]):
         # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
@@ -67,6 +66,8 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
 
 
 def _most_steps(n: int) -> int:
+    if n > MAX_INVERTED:  # a step takes two calls of LAPACK, and more of them save no step of the solver
+        return 4 + math.ceil(math.log2(n))
     return min(n, 2 + 2 * math.ceil(math.log2(n)))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwjax._data.arrangement import GATHER_COST
+from fwjax._data.arrangement import GATHER_COST, ranks
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import DenseStack, IndexedStack, Operator, Stack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
@@ -205,7 +205,7 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     # Wide terms often share their positions. Then a matrix product sums them far faster than gathers.
     used, rank = np.unique(position, return_inverse=True)
     owner = used // part.i.shape[1]
-    slot = np.arange(len(used)) - np.searchsorted(owner, owner)
+    slot = ranks(owner)
     width = int(slot.max()) + 1
     distinct = np.repeat(position[:, 0, :1], width, axis=1)
     distinct[owner, slot] = used
