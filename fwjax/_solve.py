@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings, flag
 from fwjax._data.solution import Solution
@@ -17,6 +19,7 @@ from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
 from fwjax._reformulate import pad
 from fwjax._reformulate.cliques import decomposed
+from fwjax._reformulate.scale import scale_on_host
 
 
 def solve(
@@ -65,23 +68,38 @@ def solve(
         length = max(int(settings.max_steps), 1)
     options = (length, flag("verbose", verbose))
     if not isinstance(method, PrimalDual):
-        return _compiled[None](problem, algorithm, settings, point, *options)
+        return _compiled(problem, algorithm, settings, point, *options)
     if not is_eager:
         return _merging(problem, algorithm, settings, point, *options)
     return _solve_shared(problem, algorithm, settings, point, *options, device=device)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """A problem as its method sees it, with the way back."""
+
+    program: Any
+    scaling: Any
+    layout: Layout = field(metadata={"static": True})
+
+    @classmethod
+    def on_host(cls, problem: Problem) -> _Scaled:
+        return cls(*scale_on_host(problem), stacked(problem).layout)
+
+
 def _solve_shared(
     problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, *options: Any, device: Any
 ) -> Solution:
-    """Outside every transform. NumPy pads and cuts, so that only the solver itself is ever compiled."""
+    """Outside every transform. NumPy pads, cuts, and scales all but large data, so that less is compiled."""
     padded = pad.shared(linalg.to_numpy(problem))
     if padded:
         problem, start = padded.problem, start and padded.forward(linalg.to_numpy(start))
-    run = _compiled[pad.optimisation_level(problem)]
-    if device is not None:
-        problem = jax.device_put(problem, device)
-    solution = run(problem, algorithm, settings, start, *options)
+    level = pad.optimisation_level(problem)
+    run, data = (_compiled, problem) if level is None else (_prescaled[level], _Scaled.on_host(problem))
+    solution = run(
+        data if device is None else jax.device_put(data, device), algorithm, settings, start, *options
+    )
     if not padded:
         return solution
     solution = jax.tree.map(lambda array: np.asarray(array) if array.ndim else array, solution)
@@ -91,11 +109,16 @@ def _solve_shared(
 def _solve(
     problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
 ) -> Solution:
-    program, scaling = algorithm.scaled(problem)
+    scaled = _Scaled(*algorithm.scaled(problem), stacked(problem).layout)
+    return _solve_scaled(scaled, algorithm, settings, start, history, verbose)
+
+
+def _solve_scaled(
+    scaled: _Scaled, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
+) -> Solution:
+    program, scaling = scaled.program, scaled.scaling
     run = Run(algorithm, program, algorithm.adjusted(program, settings), start and scaling.from_user(start))
-    return algorithm.solution(
-        stacked(problem).layout, program, scaling, *differentiable(run, history, verbose)
-    )
+    return algorithm.solution(scaled.layout, program, scaling, *differentiable(run, history, verbose))
 
 
 def _solve_merged(
@@ -109,5 +132,6 @@ def _solve_merged(
 
 
 _STATIC = ("history", "verbose")
-_compiled = {level: linalg.jit(_solve, static_argnames=_STATIC, level=level) for level in (0, 1, None)}
+_compiled = linalg.jit(_solve, static_argnames=_STATIC)
+_prescaled = {level: linalg.jit(_solve_scaled, static_argnames=_STATIC, level=level) for level in (0, 1)}
 _merging = linalg.jit(_solve_merged, static_argnames=_STATIC)

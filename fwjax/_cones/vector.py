@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax._cones.base import Cone, SchurTerms
+from fwjax._linalg import xp
 from fwjax._linalg.basic import row_sums
 
 
@@ -35,7 +36,7 @@ class VectorCone(Cone):
         return stack.reshape(-1, self.width)
 
     def pooled(self, values: jax.Array) -> jax.Array:
-        return jnp.repeat(row_sums(self.rows(values)), self.width).reshape(values.shape)
+        return xp.repeat(row_sums(self.rows(values)), self.width).reshape(values.shape)
 
     def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
         v = self.rows(X)

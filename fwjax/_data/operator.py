@@ -12,7 +12,7 @@ import numpy as np
 from fwjax._data.arrangement import Arrangement, arrangement
 from fwjax._data.layout import Stacks
 from fwjax._data.sparse import Indexed, Pattern, Sparse
-from fwjax._linalg import matvec, sym
+from fwjax._linalg import matvec, namespace, sym, xp
 from fwjax._linalg.basic import row_sums, total
 from fwjax._linalg.gather import assemble, constant, scatter, take
 
@@ -22,7 +22,7 @@ def symmetrised(A: Any) -> Any:
     if not isinstance(A, Sparse):
         return A if isinstance(A, Indexed) else sym(A)
     arranged = arrangement(A.pattern)
-    halves = jnp.stack([A.values, A.values.conj()]) * 0.5
+    halves = xp.stack([A.values, A.values.conj()]) * 0.5
     return Sparse(assemble(halves, arranged.target, len(arranged.entries)), arranged.entries)
 
 
@@ -69,7 +69,7 @@ class SparseStack:
         arranged = arrangement(pattern)
         row, *place = arranged.entries.index[:, arranged.sparse_count :]
         shape = (len(arranged.dense_rows), *pattern.shape[1:])
-        filled = jnp.zeros(shape, values.dtype)
+        filled = namespace(values).zeros(shape, values.dtype)
         if len(row):
             where = Pattern(shape, np.searchsorted(arranged.dense_rows, row), *place)
             filled = Sparse(values[arranged.sparse_count :], where).dense()

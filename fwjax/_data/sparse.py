@@ -65,7 +65,8 @@ class Sparse:
 
     def indices(self) -> tuple[jax.Array, ...]:
         """Each value's constraint, block, row and column."""
-        return tuple(map(constant, self.pattern.index))
+        index: Any = self.pattern.index
+        return tuple(index if isinstance(self.values, np.ndarray) else map(constant, index))
 
     def with_values(self, values: Any) -> Sparse:
         return Sparse(values, self.pattern)

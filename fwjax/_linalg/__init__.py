@@ -16,7 +16,16 @@ from fwjax._linalg.factors import (
     times_inverse,
 )
 from fwjax._linalg.host import home, is_eager, is_on_host, namespace, stop_gradient, to_device, to_numpy, xp
-from fwjax._linalg.loops import batched_like, cond, fori_loop, inside_loop, materialised, select, while_loop
+from fwjax._linalg.loops import (
+    batched_like,
+    cond,
+    fori_loop,
+    host_loop,
+    inside_loop,
+    materialised,
+    select,
+    while_loop,
+)
 from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import eigh, max_steps, min_eigenvalue
@@ -34,6 +43,7 @@ __all__ = [
     "factor",
     "fori_loop",
     "home",
+    "host_loop",
     "identity_factor",
     "inner",
     "inside_loop",

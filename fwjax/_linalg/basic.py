@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwjax._linalg.host import jit_unless_numpy, xp
+
 # Up to this inner dimension a fused sum of outer products beats a call of the matrix-product kernel.
 # XLA's CPU backend has a quick batched kernel only from order 8.
 UNROLLED_PRODUCT = 7
@@ -28,7 +30,7 @@ def total(terms: Iterable[Any]) -> Any:
 
 def adj(X: jax.Array) -> jax.Array:
     """The conjugate transpose."""
-    return jnp.swapaxes(X, -1, -2).conj() if X.shape[-2:] != (1, 1) else X.conj()
+    return X.swapaxes(-1, -2).conj() if X.shape[-2:] != (1, 1) else X.conj()
 
 
 def diagonal(X: jax.Array) -> jax.Array:
@@ -37,7 +39,7 @@ def diagonal(X: jax.Array) -> jax.Array:
     return lax.slice_in_dim(X.reshape(*lead, n * n), 0, n * n, n + 1, axis=-1).real
 
 
-@jax.jit
+@jit_unless_numpy
 def sym(X: jax.Array) -> jax.Array:
     """The symmetric (Hermitian) part."""
     return X if X.shape[-1] == 1 and not jnp.iscomplexobj(X) else (X + adj(X)) * 0.5
@@ -49,14 +51,14 @@ def inner(X: Any, Y: Any) -> jax.Array:
     return total(_inner(x, y) for x, y in pairs)
 
 
-@jax.jit
+@jit_unless_numpy
 def _inner(x: jax.Array, y: jax.Array) -> jax.Array:
-    if x.ndim == 1 and x.shape == y.shape and len(x) > _UNROLLED_SUM:  # one kernel to compile, not three
-        return jnp.vdot(x, y, precision="highest").real
+    if isinstance(x, jax.Array) and x.ndim == 1 and x.shape == y.shape and len(x) > _UNROLLED_SUM:
+        return jnp.vdot(x, y, precision="highest").real  # one kernel to compile, not three
     return _sum((x.conj() * y).real)
 
 
-@jax.jit
+@jit_unless_numpy
 def row_sums(X: jax.Array) -> jax.Array:
     """The sums over the last axis. XLA's reductions are slow on short rows."""
     n = X.shape[-1]
@@ -95,4 +97,4 @@ def matvec(A: jax.Array, v: jax.Array) -> jax.Array:
 
 def all_finite(tree: Any) -> jax.Array:
     """Whether a pytree holds neither NaN nor infinity."""
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

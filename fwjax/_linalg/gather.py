@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax._linalg.basic import total
+from fwjax._linalg.host import namespace
 
 _MAX_GATHERS, _SMALL_TABLE = 4, 2**14
 _IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -22,18 +23,23 @@ def constant(table: np.ndarray) -> jax.Array:
 def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     """Gather along `axis` at indices that are known to be in range, and so need no check."""
     at = (slice(None),) * axis + (index,)
-    return array.at[at].get(**_IN_RANGE)
+    return array[at] if namespace(array, index) is np else array.at[at].get(**_IN_RANGE)
 
 
-def scatter(values: jax.Array, index: jax.Array, size: int) -> jax.Array:
+def scatter(values: jax.Array, index: Any, size: int) -> jax.Array:
     """The vector of length `size` that sums `values` at `index`, which is known to be in range."""
-    zeros = jnp.zeros((size, *values.shape[index.ndim :]), values.dtype)
-    return zeros.at[index].add(values, **_IN_RANGE)
+    sums = namespace(values, index).zeros((size, *values.shape[index.ndim :]), values.dtype)
+    if isinstance(sums, jax.Array):
+        return sums.at[index].add(values, **_IN_RANGE)
+    np.add.at(sums, index, values)
+    return sums
 
 
 def assemble(values: jax.Array, index: np.ndarray, size: int) -> jax.Array:
     """`scatter` at a static `index`. Where it can it gathers, which fuses and so compiles faster."""
     values, index = values.ravel(), np.ravel(index).astype(np.int32)
+    if isinstance(values, np.ndarray):
+        return scatter(values, index, size)
     width = int(np.unique(index, return_counts=True)[1].max(initial=0))
     if not 0 < width <= _MAX_GATHERS or width * size > _SMALL_TABLE + 4 * len(index):
         return scatter(values, constant(index), size)

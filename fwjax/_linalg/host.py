@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -73,6 +75,12 @@ class _Either:
 
 
 xp = _Either()
+
+
+def jit_unless_numpy(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit(function)`, but `function` itself if no argument is JAX's."""
+    jitted = jax.jit(function)
+    return functools.wraps(function)(lambda *args: (jitted if _on_devices(args) else function)(*args))
 
 
 def stop_gradient(tree: T) -> T:

@@ -35,6 +35,13 @@ def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
     return lax.while_loop(cond, lambda carry: varying(body(carry)), varying(init))
 
 
+def host_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
+    """`while_loop` for NumPy's arrays."""
+    while cond(init):
+        init = body(init)
+    return init
+
+
 def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], init: T) -> T:
     """`lax.fori_loop`."""
     return lax.fori_loop(lower, upper, lambda i, carry: varying(body(i, carry)), varying(init))

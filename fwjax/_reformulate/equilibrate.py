@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.layout import Stacks
 from fwjax._data.sparse import is_sparse
+from fwjax._linalg import xp
 from fwjax._linalg.basic import total
 from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
 
@@ -41,20 +42,20 @@ def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides
     The last stack holds the free variables and then so many right-hand `sides`, as 1 x 1 blocks.
     """
     C = [stack if is_sparse(stack) else stack[None] for stack in C]
-    A, C = ([mapped(lambda a: jnp.sqrt(jnp.abs(a)), stack) for stack in stacks] for stacks in (A, C))
+    A, C = ([mapped(lambda a: xp.sqrt(xp.abs(a)), stack) for stack in stacks] for stacks in (A, C))
     dtype = C[-1].dtype
-    limit = 2.0 ** (_LARGEST[jnp.finfo(dtype).bits] / 2)
+    limit = 2.0 ** (_LARGEST[np.finfo(dtype).bits] / 2)
 
     def sweep(old: _Weights) -> _Weights:
         is_first = old.number == 0  # it counts the entries, with the same compiled code
 
         def sized(stacks: Sequence[Any]) -> list[Any]:
-            entries = (mapped(lambda a: jnp.where(is_first, a > 0, a), stack) for stack in stacks)
+            entries = (mapped(lambda a: xp.where(is_first, a > 0, a), stack) for stack in stacks)
             return [weighted(stack, d=d) for stack, d in zip(entries, old.indices, strict=True)]
 
         constraints, cost = sized(A), sized(C)
-        sums = jnp.concatenate([total(map(row_sums, stacks)) for stacks in (constraints, cost)])
-        row_counts = jnp.where(is_first, sums, old.row_counts)
+        sums = xp.concatenate([total(map(row_sums, stacks)) for stacks in (constraints, cost)])
+        row_counts = xp.where(is_first, sums, old.row_counts)
         rows = _quotient(row_counts, sums)
         parts = tuple(
             cone.pooled(index_sums(weighted(a, rows[:-1])) + index_sums(weighted(c, rows[-1:])))
@@ -62,34 +63,34 @@ def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides
         )
         index_counts = linalg.select(is_first, parts, old.index_counts)
         indices = tuple(
-            jnp.clip(d * jnp.sqrt(_quotient(count, part)), 1 / limit, limit)
+            xp.clip(d * xp.sqrt(_quotient(count, part)), 1 / limit, limit)
             for d, count, part in zip(old.indices, index_counts, parts, strict=True)
         )
-        change = jnp.abs(jnp.log(_joined(indices) / _joined(old.indices))).max()
+        change = xp.abs(xp.log(_joined(indices) / _joined(old.indices))).max()
         return _Weights(indices, row_counts, index_counts, change, old.number + 1)
 
     def goes_on(state: _Weights) -> jax.Array:
         return (state.number < 2) | (state.change > _SETTLED) & (state.number < _PASSES)
 
-    ones = tuple(jnp.ones(stack.shape[1:3], dtype) for stack in C)
-    first = _Weights(ones, jnp.ones(A[0].shape[0] + 1, dtype), ones, jnp.ones((), dtype), jnp.int32(0))
-    found = linalg.while_loop(goes_on, sweep, first)
+    arrays = linalg.namespace(A, C)
+    ones = tuple(arrays.ones(stack.shape[1:3], dtype) for stack in C)
+    rows, change = arrays.ones(A[0].shape[0] + 1, dtype), arrays.ones((), dtype)
+    loop = linalg.host_loop if arrays is np else linalg.while_loop
+    found = loop(goes_on, sweep, _Weights(ones, rows, ones, change, arrays.int32(0)))
 
-    orders, is_used = 2 * jnp.log2(_joined(found.indices)[:-sides]), _joined(found.index_counts)[:-sides] > 0
-    low, high = orders.min(where=is_used, initial=jnp.inf), orders.max(where=is_used, initial=-jnp.inf)
+    orders, is_used = 2 * xp.log2(_joined(found.indices)[:-sides]), _joined(found.index_counts)[:-sides] > 0
+    low, high = orders.min(where=is_used, initial=np.inf), orders.max(where=is_used, initial=-np.inf)
 
     def factors(root: jax.Array, count: jax.Array) -> jax.Array:
-        order = jnp.round(
-            2 * jnp.log2(root) - (low + high) / 2
-        )  # rounded, so that small changes move nothing
-        return jnp.exp2(jnp.where((high - low > _TOLERATED) & (count > 0), order, 0))
+        order = xp.round(2 * xp.log2(root) - (low + high) / 2)  # rounded, so that small changes move nothing
+        return xp.exp2(xp.where((high - low > _TOLERATED) & (count > 0), order, 0))
 
     return tuple(map(factors, found.indices, found.index_counts))
 
 
 def _quotient(count: jax.Array, size: jax.Array) -> jax.Array:
-    return jnp.where(size > 0, count / size, 1)
+    return xp.where(size > 0, count / size, 1)
 
 
 def _joined(stacks: Stacks) -> jax.Array:
-    return jnp.concatenate([stack.ravel() for stack in stacks])
+    return xp.concatenate([stack.ravel() for stack in stacks])

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from fwjax._linalg import namespace, xp
 from fwjax._linalg.basic import total
 from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
 
@@ -27,20 +27,21 @@ def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: jax.Array) -> ja
     A row is noise if it is what rounding left of a skew matrix, or if it is at rounding level both by itself
     and beside the diagonal entries of the others. Either way, its b must be at that level too.
     """
-    hermitian = [mapped(jnp.abs, A) for A in hermitian]
+    hermitian = [mapped(xp.abs, A) for A in hermitian]
     size = total(map(row_sums, hermitian))
-    source = total(row_sums(mapped(jnp.abs, A)) for A in given)
-    tiny, level = jnp.finfo(b.dtype).tiny, _ROUNDINGS * jnp.finfo(b.dtype).eps
+    source = total(row_sums(mapped(xp.abs, A)) for A in given)
+    tiny, level = np.finfo(b.dtype).tiny, _ROUNDINGS * np.finfo(b.dtype).eps
 
     def beside_others(A: Any) -> jax.Array:
-        return row_sums(weighted(A, d=1 / jnp.sqrt(jnp.maximum(index_sums(A, is_diagonal=True), tiny**0.5))))
+        return row_sums(weighted(A, d=1 / xp.sqrt(xp.maximum(index_sums(A, is_diagonal=True), tiny**0.5))))
 
     is_skew = size <= level * source
     is_slight = (size <= _NOISE) & (total(map(beside_others, hermitian)) <= _NOISE)
-    b = jnp.abs(b)
-    X_size = jnp.where(is_skew | is_slight, 0, b / size).max(initial=0)
-    allowed = jnp.maximum(jnp.where(is_skew, level * source, 0), jnp.where(is_slight, _NOISE, 0)) * X_size
-    return (is_skew | is_slight) & (size > 0) & ~_in_any_member(b > allowed)
+    b = xp.abs(b)
+    X_size = xp.where(is_skew | is_slight, 0, b / size).max(initial=0)
+    allowed = xp.maximum(xp.where(is_skew, level * source, 0), xp.where(is_slight, _NOISE, 0)) * X_size
+    is_needed = b > allowed if namespace(allowed) is np else _in_any_member(b > allowed)
+    return (is_skew | is_slight) & (size > 0) & ~is_needed
 
 
 @jax.custom_batching.custom_vmap

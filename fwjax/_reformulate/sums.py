@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from fwjax._data.program import congruent
 from fwjax._data.sparse import is_sparse
+from fwjax._linalg import xp
 from fwjax._linalg.gather import scatter, take
 
 
@@ -40,7 +41,7 @@ def index_sums(A: Any, is_diagonal: bool = False) -> jax.Array:
     """For each index, the sum of its rows, or only its diagonal entries, in all the A_i, as (count, n)."""
     _, count, n, _ = A.shape
     if not is_sparse(A):
-        return (jnp.where(jnp.eye(n, dtype=bool), A, 0) if is_diagonal else A).sum((0, 3))
+        return (xp.where(np.eye(n, dtype=bool), A, 0) if is_diagonal else A).sum((0, 3))
     _, block, i, j = A.indices()
-    values = jnp.where(i == j, A.values, 0) if is_diagonal else A.values
+    values = xp.where(i == j, A.values, 0) if is_diagonal else A.values
     return scatter(values, block * n + i, count * n).reshape(count, n)
