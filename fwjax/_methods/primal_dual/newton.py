@@ -34,14 +34,21 @@ class Direction(NamedTuple):
     kappa: jax.Array
 
 
-class _Pass(NamedTuple):
-    """The solution so far, with the `residual` of the primal equation and its squared `size`."""
+class _Solved(NamedTuple):
+    """A solution, with the squared `size` of what it leaves of the primal equation."""
 
     dX: Stacks
     dy: jax.Array
     du: jax.Array
-    residual: jax.Array
     size: jax.Array
+
+
+class _Pass(NamedTuple):
+    """The `last` solution with its `residual`, and the `best`: in conjugate gradients a residual can rise."""
+
+    last: _Solved
+    best: _Solved
+    residual: jax.Array
     goes_on: jax.Array
 
 
@@ -109,12 +116,12 @@ class Newton:
         share = eta + tau
         dual_share = jnp.where(self.has_residual, share, 0)
         dX = jax.tree.map(lambda R, X, W: R - 2 * tau * X - dual_share * W, R, X, self.W)
-        dX, dy, du, *_ = self._solve(dX, (share - kept) * residuals.primal, share * residuals.free, accuracy)
+        dX, dy, du, _ = self._solve(dX, (share - kept) * residuals.primal, share * residuals.free, accuracy)
         dS = jax.tree.map(lambda D, Ay: dual_share * D - Ay, residuals.dual, self.program.A.adjoint(dy))
         d = jax.tree.map(lambda d, v: d + tau * v, Point(tuple(map(linalg.sym, dX)), dy, dS, du), self.point)
         return Direction(d, jnp.where(is_probe, 0, tau), jnp.where(is_probe, 0, r - self.kappa * tau))
 
-    def _solve(self, dX: Stacks, primal: jax.Array, free: jax.Array, accuracy: jax.Array) -> _Pass:
+    def _solve(self, dX: Stacks, primal: jax.Array, free: jax.Array, accuracy: jax.Array) -> _Solved:
         """Add H(A*(dy)) to dX, so that A(dX) + F du + Q dy = `primal` and F'dy = `free`.
 
         The first pass is a plain solve, and is all that it takes until close to the optimum. There the
@@ -128,7 +135,8 @@ class Newton:
             # What the first pass leaves of F'dy is rounding, and M would blow it up in every later one.
             dy, du = self.normal.solve(old.residual, jnp.where(number == 0, free, 0))
             residual = old.residual - linalg.matvec(program.F, du) if len(u) else old.residual
-            new = old._replace(du=old.du + jnp.where(old.goes_on, du, 0), residual=residual)
+            last = old.last._replace(du=old.last.du + jnp.where(old.goes_on, du, 0))
+            new = old._replace(last=last, residual=residual)
             return new, Preconditioned(dy, linalg.inner(residual, dy), number <= 1)
 
         def advance(old: _Pass, search: jax.Array, _: Any, number: jax.Array) -> tuple[_Pass, jax.Array]:
@@ -140,13 +148,13 @@ class Newton:
             step = jnp.where(old.goes_on, jnp.where(is_sound, slope / curvature, 1), 0)
             residual = old.residual - step * gain
             size = linalg.inner(residual, residual)
-            is_gaining = (size < 0.25 * old.size) | (number < limits.UNCHECKED_PASSES) | is_shifted
+            is_gaining = (size < 0.25 * old.last.size) | (number < limits.UNCHECKED_PASSES) | is_shifted
             goes_on = old.goes_on & (size > accuracy**2) & is_gaining & (number < limits.MAX_PASSES)
-            dX = jax.tree.map(lambda d, c: d + step * c, old.dX, change)
-            return _Pass(dX, old.dy + step * search, old.du, residual, size, goes_on), linalg.anywhere(
-                goes_on
-            )
+            dX, dy = jax.tree.map(lambda d, c: d + step * c, old.last[:2], (change, search))
+            last = _Solved(dX, dy, old.last.du, size)
+            best = linalg.select((number == 0) | old.goes_on & (size < old.best.size), last, old.best)
+            return _Pass(last, best, residual, goes_on), linalg.anywhere(goes_on)
 
-        zero = jnp.zeros_like(accuracy)
-        first = _Pass(dX, jnp.zeros_like(y), jnp.zeros_like(u), primal - program.A(dX), zero, zero == 0)
-        return conjugate_gradients(precondition, advance, linalg.batched_like(accuracy > 0, first), y)
+        nothing = _Solved(dX, jnp.zeros_like(y), jnp.zeros_like(u), jnp.zeros_like(accuracy))
+        first = _Pass(nothing, nothing, primal - program.A(dX), nothing.size == 0)
+        return conjugate_gradients(precondition, advance, linalg.batched_like(accuracy > 0, first), y).best

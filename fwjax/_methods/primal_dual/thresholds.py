@@ -11,7 +11,7 @@ NEGLIGIBLE = 1e-3  # the share of the tolerance below which the dual residual is
 KEPT_GAP = 0.15  # the share of the gap that what is kept of the primal residual may account for
 MAX_PASSES = 60  # of conjugate gradients
 UNCHECKED_PASSES = 6  # after these, a pass must halve the residual, or it is only rounding
-MAX_PASS_LENGTH = 1e3  # a longer step of a pass would follow the null space of dependent constraints
+MAX_PASS_LENGTH = 1e8  # a longer step of a pass would follow the null space of dependent constraints
 
 # Step lengths.
 TO_BOUNDARY = (0.9, 0.99)  # the share of the way there, after a short step and after a full one

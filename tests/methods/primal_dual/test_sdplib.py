@@ -2,10 +2,17 @@
 
 import csv
 
+import jax
+import numpy as np
 import pytest
 
 import fwjax
 from fwjax import Status
+from fwjax import _linalg as linalg
+from fwjax._data.quality import norm
+from fwjax._methods.base import prepare
+from fwjax._methods.primal_dual.newton import Newton
+from fwjax._reformulate.scale import scale
 
 NAMES = "arch0 control3 gpp124-1 hinf2 hinf4 hinf5 hinf9 infd1 infp1 mcp124-1 qap7 theta2 truss5 truss7"
 VERDICTS = {"primal_infeasible": Status.DUAL_INFEASIBLE, "dual_infeasible": Status.PRIMAL_INFEASIBLE}
@@ -26,3 +33,26 @@ def test_sdplib(sdplib, name):
     assert solution.status <= Status.ALMOST_OPTIMAL or not is_regular
     if solution.status <= Status.ALMOST_OPTIMAL:
         assert fwjax.verify(problem, solution, tol=1.1e-8 if solution.status == Status.OPTIMAL else 1e-4)
+
+
+def test_more_passes_never_leave_a_larger_residual(sdplib):
+    """Near the optimum of an ill-posed problem, that of conjugate gradients rises by orders of magnitude."""
+    problem = fwjax.read_sdpa(sdplib / "hinf2.dat-s")
+    algorithm, settings, _ = prepare(problem, fwjax.PrimalDual(), None, None, None, None)
+    program, _ = jax.jit(scale)(problem)
+
+    @jax.jit
+    @linalg.standard_promotion
+    def step(state):
+        newton = Newton(program, state, np.False_, np.False_)
+
+        def left(accuracy):
+            d = newton.direction(tuple(-X for X in state.current.X), 0, 1, 0, accuracy, False)
+            return norm(program.A(d.point.X) - state.residuals.primal)
+
+        return algorithm.step(program, settings, state), jax.lax.map(left, np.array([np.inf, 1e-30]))
+
+    state = jax.jit(linalg.standard_promotion(algorithm.init))(program, settings, None)
+    for _ in range(16):
+        state, (one_pass, many) = step(state)
+        assert many <= 2 * one_pass + 1e-10
