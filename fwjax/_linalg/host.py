@@ -12,6 +12,8 @@ import numpy as np
 
 T = TypeVar("T")
 
+_PLAIN = (np.ndarray, np.generic, int, float)
+
 
 def is_traced(tree: Any) -> bool:
     """Whether a transform is tracing any leaf."""
@@ -89,4 +91,7 @@ def stop_gradient(tree: T) -> T:
 
 
 def _on_devices(tree: Any) -> list[jax.Array]:
-    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    # The test for JAX's arrays is the slower one, and `xp` makes it for every operation.
+    return [
+        leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, _PLAIN) and isinstance(leaf, jax.Array)
+    ]
