@@ -15,8 +15,11 @@ _emitters = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0,
 os.environ.setdefault(
     "XLA_FLAGS",
     f"--xla_backend_optimization_level=0{_emitters} --xla_cpu_parallel_codegen_split_count=1"
-    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,tree_reduction_rewriter",
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,tree_reduction_rewriter"
+    ",simplify-while-loops,while-loop-trip-count-annotator",  # they copy a loop to count its trips
 )
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+jax.config.update("jax_traceback_in_locations_limit", int(os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"]))
 gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects, and next to no cycles
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
