@@ -71,7 +71,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def pooled(self, values: jax.Array) -> jax.Array:
-        """`values` (count, n), summed over the indices that must share a scale factor."""
+        """`values` (count, n), summed over the indices that must share a scale factor; in NumPy too."""
 
     @abc.abstractmethod
     def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
