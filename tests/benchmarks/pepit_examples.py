@@ -14,6 +14,7 @@ from unittest import mock
 
 import common
 import cvxpy as cp
+import multiprecision
 import PEPit.examples
 
 import fwjax.cvxpy  # noqa: F401
@@ -54,6 +55,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", default=FOLDERS, help="folders of PEPit.examples")
     parser.add_argument("--only", nargs="+", help="names of examples")
+    parser.add_argument("--judge", action="store_true", help="where they differ, solve in 320 bits: minutes")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     root, rows, agreed = Path(PEPit.examples.__file__).parent, [], 0
@@ -65,8 +67,11 @@ def main():
         error = abs(ours - theirs) / max(1, abs(theirs))
         agreed += error <= AGREEMENT
         rows.append([path.stem, f"{theirs:.8g}", their_status, f"{ours:.8g}", status, f"{error:.0e}"])
+        if options.judge:
+            rows[-1].append(f"{multiprecision.optimum(problem):.7g}" if error > AGREEMENT else "")
         print(*rows[-1], file=sys.stderr)
-    print(common.table(["example", "Clarabel", "status", "fwjax", "status", "difference"], rows))
+    header = ["example", "Clarabel", "status", "fwjax", "status", "difference"]
+    print(common.table(header + ["in 320 bits"] * options.judge, rows))
     print(f"\n{agreed} of {len(rows)} agree to {AGREEMENT}.")
 
 
