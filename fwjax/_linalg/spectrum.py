@@ -92,27 +92,24 @@ def _lanczos(
     start = np.random.default_rng(0).normal(size=n)
     start = (start / np.linalg.norm(start)).astype(like.dtype)
     v = jnp.broadcast_to(start if axis else start[:, None], like.shape)
+    is_first = (np.arange(2) == 0).reshape(2, *[1] * v.ndim)
 
-    def dot(v: jax.Array, w: jax.Array) -> jax.Array:
-        return (v.conj() * w).real.sum(axis)
+    # Both vectors are one array, and both their products one sum: XLA runs a loop of up to eight kernels
+    # without its scheduler, which costs more than these do.
+    def extend(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (w, previous), table = carry
+        image = apply(w)
+        sums = (w.conj()[None] * jnp.where(is_first, w[None], image[None])).real.sum(axis or 1)
+        squared, energy = (jnp.expand_dims(part, axis) for part in sums)
+        scale = jnp.where(squared > real.tiny, lax.rsqrt(squared), 0)
+        v = w * scale
+        w = (image - energy * scale * v - squared * previous) * scale
+        table = lax.dynamic_update_index_in_dim(table, sums, k, 0, allow_negative_indices=False)
+        return jnp.where(is_first, w[None], v[None]), table
 
-    def extend(k: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        w, previous, squared, diagonal, subdiagonal = carry
-        norm = jnp.expand_dims(jnp.sqrt(squared), axis)
-        # XLA does not repeat a division in each kernel that reads it, as it would a bare product.
-        v, image = (x / jnp.maximum(norm, real.tiny) for x in (w, apply(w)))
-        w = image - norm * previous
-        alpha = dot(v, w)
-        w = w - jnp.expand_dims(alpha, axis) * v
-        put = functools.partial(
-            lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
-        )
-        return w, v, dot(w, w), put(diagonal, alpha), put(subdiagonal, squared)
-
-    ones = jnp.ones(v.shape[:-1] if axis else v.shape[1:], real.dtype)
-    zeros = jnp.zeros((_most_steps(n), *ones.shape), real.dtype)
-    first: Any = (v, jnp.zeros_like(v), ones, zeros, zeros)
-    return fori_loop(0, steps, extend, first)[3:]  # type: ignore[return-value]
+    table = jnp.zeros((_most_steps(n), 2, *(v.shape[:-1] if axis else v.shape[1:])), real.dtype)
+    _, table = fori_loop(0, steps, extend, (jnp.where(is_first, v[None], 0), table))
+    return table[:, 1] / jnp.maximum(table[:, 0], real.tiny), table[:, 0]
 
 
 def _longest_step(diagonal: jax.Array, subdiagonal: jax.Array) -> jax.Array:
