@@ -150,6 +150,14 @@ def stability(A):
     return cp.Problem(cp.Minimize(0), [P >> I, A.T @ P + P @ A << -1e-6 * I])
 
 
+def stabilisation(n, spread, seed=0):
+    """State feedback for a system with one input, whose states have units from 1 to `spread`."""
+    rng, units = np.random.default_rng(seed), np.geomspace(1, spread, n)[:, None]
+    A, B = units * rng.normal(size=(n, n)) / units.T, units * rng.normal(size=(n, 1))
+    Q, Y, I = cp.Variable((n, n), symmetric=True), cp.Variable((1, n)), np.eye(n)
+    return cp.Problem(cp.Minimize(0), [Q >> I, A @ Q + Q @ A.T + B @ Y + Y.T @ B.T << -I])
+
+
 def gramian(A, B):
     W = cp.Variable(A.shape, PSD=True)
     return cp.Problem(cp.Minimize(cp.trace(W)), [A @ W + W @ A.T + B @ B.T << 0])

@@ -67,6 +67,12 @@ def test_the_stability_of_a_stiff_oscillator(w):
     assert np.linalg.eigvalsh(P).min() > 0.99 and np.linalg.eigvalsh(A.T @ P + P @ A).max() < 0
 
 
+def test_feasibility_problems_with_large_solutions():
+    """A dual residual far below the tolerance still opens the gap, once it is multiplied by such a point."""
+    for seed in range(8):
+        assert_optimal(models.stabilisation(4, 100, seed), 0)
+
+
 def test_an_unstable_oscillator_has_no_lyapunov_function():
     problem = models.stability(np.array([[0, 1], [-9e4, 60]]))
     problem.solve(solver="FWJAX")
@@ -108,6 +114,11 @@ def test_perspective():
 @pytest.mark.parametrize("build", [models.assignment, models.moments])
 def test_relaxations_without_an_interior(build, seed):
     assert_optimal(build(seed), build(seed).solve(cp.CLARABEL), rtol=1e-5)
+
+
+def test_no_moment_relaxation_stops_short():
+    for problem in map(models.moments, range(5, 40)):
+        assert_optimal(problem, problem.solve(cp.CLARABEL), rtol=1e-5)
 
 
 @pytest.mark.parametrize(("depth", "gain"), [(2, 1.0), (8, 1.0), (8, 3.0), (8, 0.2)])

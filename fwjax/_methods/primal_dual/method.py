@@ -53,7 +53,7 @@ class Mehrotra(Algorithm):
         is_running = driver.status(program, settings, state) == driver.RUNNING
         is_embedded = state.is_embedded & ~state.is_centring & is_running
         is_restart = state.progress.wants_restart & is_running
-        has_dual_residual = (state.quality.errors[1] > limits.NEGLIGIBLE * state.progress.stage) & is_running
+        has_dual_residual = _has_dual_residual(program, settings, state) & is_running
 
         newton = Newton(program, state, is_embedded, has_dual_residual)
         direction, lengths, reaches_ray = predict_and_correct(program, settings, state, newton, is_running)
@@ -109,6 +109,13 @@ class Mehrotra(Algorithm):
         m = len(program.b)
         flops = m**3 / 3 + sum((24 + m) * C.size * C.shape[-1] for C in program.C)
         return dataclasses.replace(settings, is_centred=True) if flops <= limits.CHEAP_STEP else settings
+
+
+def _has_dual_residual(program: Program, settings: Settings, state: Iterate) -> jax.Array:
+    """Whether it counts: by itself, or because its product with a large X is most of the gap."""
+    gap = jnp.maximum(state.quality.complementarity, program.degree * final_mu(program, settings, state))
+    is_in_gap = abs(linalg.inner(state.current.X, state.residuals.dual)) > gap
+    return (state.quality.errors[1] > limits.NEGLIGIBLE * state.progress.stage) | is_in_gap
 
 
 def _advanced(state: Iterate, d: Direction, step: move.Move, newton: Newton, stays: jax.Array) -> Iterate:

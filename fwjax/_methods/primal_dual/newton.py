@@ -74,9 +74,11 @@ class Newton:
         self.Z = tuple(part.Z for part in self.parts)
         left, right, low_rank = zip(*(part.terms for part in self.parts), strict=True)
         self.normal = factorise(program, left, right, state.shift, low_rank, self.point.balance())
-        nothing = jax.tree.map(jnp.zeros_like, (self.Z, self.Z, jnp.stack([self.kappa, self.kappa])))
-        terms: Any = linalg.cond(linalg.anywhere(self.has_residual), self._residual_terms, lambda: nothing)
-        self.W, self.G, self.gains = terms
+        zeros, no_gains = jax.tree.map(jnp.zeros_like, (self.Z, jnp.stack([self.kappa, self.kappa])))
+        self.W = linalg.cond(linalg.anywhere(self.has_residual), self._scaled_residual, lambda: zeros)
+        self.G, self.gains = linalg.cond(
+            linalg.anywhere(is_embedded), self._tau_terms, lambda: (zeros, no_gains)
+        )
 
     def second_order(self, d: Point) -> Stacks:
         """What the linearisation leaves out. Without a dual residual, dS is as sparse as the constraints."""
@@ -91,17 +93,20 @@ class Newton:
             return terms(dense)
         return linalg.cond(linalg.anywhere(self.has_residual), lambda: terms(dense), lambda: terms(bands))
 
-    def _residual_terms(self) -> tuple[Stacks, Stacks, jax.Array]:
-        """W = H(dual residual), and the G and gains with which dtau = (<G, R> + r + eta gain_0) / gain_1."""
-        program, (X, _, S, _), r = self.program, self.point, self.residuals
-        W = tuple(part.apply(D) for part, D in zip(self.parts, r.dual, strict=True))
+    def _scaled_residual(self) -> Stacks:
+        """W = H(dual residual)."""
+        return tuple(part.apply(D) for part, D in zip(self.parts, self.residuals.dual, strict=True))
+
+    def _tau_terms(self) -> tuple[Stacks, jax.Array]:
+        """The G and gains with which dtau = (<G, R> + r + eta gain_0) / gain_1."""
+        program, (X, _, S, _), r, W = self.program, self.point, self.residuals, self.W
         q_y, q_u = self.normal.solve(r.primal - program.A(W), -r.free)
         G = jax.tree.map(jnp.add, r.dual, program.A.adjoint(q_y))
         slope = linalg.inner((q_y, q_u, G), (r.primal, r.free, W))
         G = jax.tree.map(jnp.add, G, S)
         gap = linalg.inner(X, S)
         gains = [gap - slope, slope + 2 * linalg.inner(G, X) - gap]
-        return W, G, self.kappa + jnp.stack(gains)
+        return G, self.kappa + jnp.stack(gains)
 
     def direction(
         self, R: Stacks, r: jax.Array, eta: Any, kept: Any, accuracy: jax.Array, is_probe: Any

@@ -79,10 +79,10 @@ class _Patience(NamedTuple):
         idle = jnp.where(jnp.where(is_near, has_fallen[-1], has_fallen.any()), 0, self.idle + 1)
         return _Patience(jnp.where(has_fallen, values, self.records), idle)
 
-    def is_spent(self, is_banked: jax.Array) -> jax.Array:
+    def is_spent(self, is_close: jax.Array) -> jax.Array:
         (far, close, there), merit = limits.PATIENCE, self.records[-1]
         return self.idle >= jnp.where(
-            merit <= 1, there, jnp.where((merit <= limits.CLOSE) | is_banked, close, far)
+            merit <= 1, there, jnp.where((merit <= limits.CLOSE) | is_close, close, far)
         )
 
 
@@ -121,15 +121,18 @@ class Progress(NamedTuple):
         grade = _grade(settings, self.stage, new)
         best = self.best.update(new, grade, jnp.where(self.is_banked, enough, jnp.inf))
         patience = self.patience.update(new, grade, self.stage)
-        is_reached, is_stuck = best.merit <= goal, ~new.is_usable | patience.is_spent(self.is_banked)
+        reachable = jnp.maximum(self.stage, default_tolerance(self.stage.dtype))
+        has_residual = grade.errors[:2].max() > reachable
+        is_at_end = ~has_residual & _is_complementary(new.quality, reachable)
+        is_at_end &= best.status == Status.ALMOST_OPTIMAL
+        is_reached = best.merit <= goal
+        is_stuck = ~new.is_usable | patience.is_spent(self.is_banked | is_at_end)
         is_proved = (new.is_usable & new.rays.are_exact).any() & (best.status > Status.ALMOST_OPTIMAL)
 
-        # Without an interior the first attempt's point grows, until its directions lose a residual again.
-        # Where it is X that has grown, a second attempt seldom gains, so only a cheap run makes one.
-        reachable = jnp.maximum(self.stage, default_tolerance(self.stage.dtype))
-        has_lost_residual = grade.errors[:2].max() > reachable
-        has_lost_residual &= settings.is_centred or norm(new.point.y) > norm(new.point.X)
-        is_worth_it = (best.merit > limits.CLOSE) | is_stuck & has_lost_residual
+        # Without an interior the first attempt's point grows, and rounding can stop it short of the end.
+        # A costly run tries again only where y has grown and lost a residual: elsewhere it seldom gains.
+        may_gain = settings.is_centred or has_residual & (norm(new.point.y) > norm(new.point.X))
+        is_worth_it = ~is_at_end & ((best.merit > limits.CLOSE) | is_stuck & may_gain)
         has_answer = (best.status == Status.OPTIMAL) | (best.merit <= 1) | self.is_banked
         wants_restart = may_restart & (is_stuck | is_late) & is_worth_it & ~has_answer
 
@@ -151,6 +154,11 @@ class Progress(NamedTuple):
 
 def _has_stages(settings: Settings) -> bool:
     return settings.is_centred and not settings.is_smoothed
+
+
+def _is_complementary(quality: Quality, tol: jax.Array) -> jax.Array:
+    """Then a feasible point ends the path. Any gap left is rounding, times a point that has no limit."""
+    return quality.complementarity <= tol * (1 + abs(quality.objective) + abs(quality.dual_objective))
 
 
 def _centring_merit(deviation: Any) -> Any:

@@ -57,6 +57,16 @@ def test_a_large_solution_is_no_certificate_where_no_scaling_helps():
         assert solution.status != Status.OPTIMAL or solution.objective == pytest.approx(1 / small, rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unattained_dual_optimum_takes_one_attempt(seed):
+    """X_11 = 0 and tr X = 1 in a rotated basis, so the optimum is an eigenvalue of the rest of C."""
+    rng = np.random.default_rng(seed)
+    C, Q = symmetric(rng, 6), np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    solution = solve(Problem(Q @ C @ Q.T, [np.outer(Q[:, 0], Q[:, 0]), np.eye(6)], [0, 1.0]))
+    assert Status(solution.status) <= Status.ALMOST_OPTIMAL and solution.steps <= 25
+    assert solution.objective == pytest.approx(np.linalg.eigvalsh(C[1:, 1:])[0], rel=1e-5)
+
+
 def test_a_batch_that_shares_its_constraints_is_sound_without_equilibration():
     sizes, problem = np.array([1, 1e-4, 1e-9, -1e-3]), thin(1)
     b = np.stack([sizes, np.ones(4)], 1)
