@@ -34,4 +34,6 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
     options = _OLD_EMITTERS if _has_old_emitters() else {}
     if level is None or jax.default_backend() != "cpu":
         return options
+    if level == 0:  # splitting the code among threads then takes longer than generating it
+        options = options | {"xla_cpu_parallel_codegen_split_count": 1}
     return options | {"xla_backend_optimization_level": level, "xla_disable_hlo_passes": _SLOW_PASSES}
