@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import zlib
 from pathlib import Path
 
@@ -262,7 +263,10 @@ def test_ctrl_c_ends_a_run_that_shows_progress_on_a_terminal(tmp_path):
     command = [sys.executable, "-c", start, "solve", "in", "--output", "out"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=terminal) as child:
         try:
-            assert select.select([screen], [], [], 120)[0] and b"compiling" in os.read(screen, 1000)
+            shown, deadline = b"", time.monotonic() + 120
+            while b"compiling" not in shown:  # planning the cliques can take the first ticks
+                assert select.select([screen], [], [], 120)[0] and time.monotonic() < deadline
+                shown += os.read(screen, 1000)
             child.send_signal(signal.SIGINT)
             assert child.wait(10) == -signal.SIGINT
         finally:
