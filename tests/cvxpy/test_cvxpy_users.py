@@ -58,6 +58,13 @@ def test_lyapunov_functions_and_gramians_in_bad_units(spread, seed):
     assert_optimal(models.gramian(A, B), np.trace(scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)))
 
 
+def test_rounding_noise_in_the_residuals_does_not_choose_the_answer():
+    for seed in range(4, 200, 5):
+        A, B = models.stable_in_bad_units(3 + seed % 4, 1e5, seed)
+        for problem, D, Q in [(models.lyapunov(A), A.T, np.eye(len(A))), (models.gramian(A, B), A, B @ B.T)]:
+            assert_optimal(problem, np.trace(scipy.linalg.solve_continuous_lyapunov(D, -Q)), rtol=1e-7)
+
+
 @pytest.mark.parametrize("w", [300, 1000])
 def test_the_stability_of_a_stiff_oscillator(w):
     A = np.array([[0, 1], [-w * w, -0.2 * w]])

@@ -168,11 +168,13 @@ def _centring_merit(deviation: Any) -> Any:
 def _grade(settings: Settings, stage: jax.Array, new: Evidence) -> _Grade:
     tol, errors, user_errors = settings.tol, new.quality.errors, new.quality.user_errors
     reachable = jnp.maximum(tol, default_tolerance(errors.dtype))
-    # With a large solution or in bad units, rounding alone can keep a residual large.
+    # With a large solution or in bad units, rounding alone can keep a residual large. It then counts as a
+    # fixed error, a small one if only the units are to blame, so that the gap ranks points and not the noise.
     terms = jnp.stack([norm((new.point.X, new.point.u)), norm(new.point.y), 0])
     is_rounding = new.quality.scaled_errors <= limits.ROUNDINGS * jnp.finfo(errors.dtype).eps * terms
-    is_rounding &= errors > jnp.sqrt(reachable)
-    errors = jnp.where(is_rounding, jnp.sqrt(reachable), errors)
+    level = jnp.where(new.quality.scaled_errors <= reachable, 2 * reachable, jnp.sqrt(reachable))
+    is_rounding &= errors > level
+    errors = jnp.where(is_rounding, level, errors)
     if settings.is_smoothed:
         errors, user_errors = errors.at[2].set(new.deviation), user_errors.at[2].set(new.deviation**2)
     merit = jnp.maximum(errors[:2].max() / jnp.maximum(tol, stage), errors[2] / stage)
