@@ -5,7 +5,7 @@ from __future__ import annotations
 PAIR = 10  # of listed entries, in the Schur complement
 NEGLIGIBLE = 1e6  # about a millisecond in a whole solve
 SMALL = 1e7  # not worth another program
-SLIGHT = 2.5e7  # it takes hundreds of solves to repay LLVM's optimiser
+SLIGHT = 2.5e7  # it takes tens or hundreds of solves to repay LLVM's optimiser
 MODERATE = 1.5e8  # its matrices are small enough that LLVM's higher levels gain nothing
 STACK_COMPILATION = 5e8  # a solve takes as long as compiling the code for one more stack
 LARGE = 2e9  # a solve takes as long as compiling its whole program
