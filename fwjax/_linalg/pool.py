@@ -25,6 +25,7 @@ _POOL_ENTRIES = 2**15  # of its members' states: enough to hide the cost of star
 _WIDE, _MOST_ENTRIES = 32, 2**17  # larger members get up to this width, so that their products use threads
 _LEAST_WIDTH = 2  # larger problems take nearly equal numbers of steps, and fill the cache alone
 _LEAST_POOLS = 4  # in a smaller batch the last members, which leave the pool part empty, undo the gain
+_IDLE = 1 / 8  # the share of the pool that may have ended before an exchange, which costs part of a step
 _STATE_COPIES = 4  # held for every member, in the pool or not
 
 
@@ -50,10 +51,15 @@ def pooled_loop(goes_on: Callable[[Any, T], Any], advance: Callable[[Any, T], T]
         if size < _LEAST_POOLS * width:
             return jax.vmap(together, axes)(data, state), jax.tree.map(lambda _: True, state)
 
-        def turn(members: jax.Array, old: T) -> tuple[T, jax.Array]:
+        def turn(members: jax.Array, old: T, most_idle: jax.Array) -> tuple[T, jax.Array]:
             own = jax.tree.map(lambda batched, x: take(x, members) if batched else x, is_batched[0], data)
-            new = jax.vmap(advance, axes)(own, old)
-            return new, jax.vmap(goes_on, axes)(own, new)
+
+            def step(carry: tuple[T, jax.Array]) -> tuple[T, jax.Array]:
+                new = jax.vmap(advance, axes)(own, carry[0])
+                return new, jax.vmap(goes_on, axes)(own, new)
+
+            first = old, jnp.ones(width, bool)
+            return while_loop(lambda carry: anywhere((~carry[1]).sum() <= most_idle), step, first)
 
         return _through_pool(turn, state, size, width), jax.tree.map(lambda _: True, state)
 
@@ -71,11 +77,12 @@ class _Pool(NamedTuple):
     goes_on: jax.Array
 
 
-def _through_pool(turn: Callable[[jax.Array, T], tuple[T, jax.Array]], state: T, size: int, width: int) -> T:
-    """`turn` on `width` members at a time. One that has ended gives its place to the next."""
+def _through_pool(turn: Callable[..., tuple[T, jax.Array]], state: T, size: int, width: int) -> T:
+    """`turn` steps `width` members until too many have ended. Those give their places to the next."""
 
     def body(pool: _Pool) -> _Pool:
-        new, runs = turn(pool.members, _unpacked(take(pool.rows, pool.members), state))
+        most_idle = jnp.where(pool.begun < size, int(_IDLE * width), width - 1)
+        new, runs = turn(pool.members, _unpacked(take(pool.rows, pool.members), state), most_idle)
         rows = pool.rows.at[pool.members].set(_packed(new), unique_indices=True, mode="promise_in_bounds")
         following = pool.begun + jnp.cumsum(~runs, dtype=jnp.int32) - 1
         is_replaced = ~runs & (following < size)
