@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +14,9 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone, SchurTerms
 from fwjax._linalg import adj, matmul, sym
 from fwjax._linalg.gather import times_banded
+
+# A product with S^-1 errs by about eps cond(S) cond(X) times X's least eigenvalue, and cond(X) is cond(S).
+_MOST_ROUNDING = 1e-3
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +60,7 @@ class Semidefinite(Cone):
         return self._masked(linalg.off_centre(factors[0], factors[1], mu))
 
     def linearise(self, X: jax.Array, S: jax.Array, factors: Sequence[jax.Array]) -> _HKM:
-        return _HKM(X, self._masked(linalg.inverse(factors[1])), factors[1])
+        return _HKM(X, S, self._masked(linalg.inverse(factors[1])), factors[1])
 
     def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
         return sym(matmul(X, S)) - mu * self.centre(X)
@@ -87,9 +91,10 @@ def _identity(like: jax.Array) -> jax.Array:
 
 
 class _HKM(NamedTuple):
-    """H(D) = sym(X D Z), with `factor` that of S."""
+    """H(D) = sym(X D Z), with Z the inverse of S, and `factor` that of S."""
 
     X: jax.Array
+    S: jax.Array
     Z: jax.Array
     factor: jax.Array
 
@@ -98,11 +103,21 @@ class _HKM(NamedTuple):
         return SchurTerms(self.X, self.Z)
 
     def apply(self, D: jax.Array, band: Any = None) -> jax.Array:
-        return self.second_order(self.X, D, band)
+        """For large blocks a product with Z is quicker than solving, and serves until it rounds too much."""
+        product = _product(self.X, D, band)
+        solved = functools.partial(linalg.times_inverse, product, self.factor)
+        if linalg.is_inverted(self.S):
+            return solved()
+        condition = linalg.diagonal(self.S).max(-1) * linalg.diagonal(self.Z).max(-1)
+        is_delicate = jnp.finfo(condition.dtype).eps * condition**2 > _MOST_ROUNDING
+        return linalg.cond(linalg.anywhere(is_delicate), solved, lambda: matmul(product, self.Z))
 
     def second_order(self, dX: jax.Array, dS: jax.Array, band: Any = None) -> jax.Array:
-        product = matmul(dX, dS) if band is None else times_banded(dX, dS, band)
-        return linalg.times_inverse(product, self.factor)
+        return matmul(_product(dX, dS, band), self.Z)
+
+
+def _product(X: jax.Array, D: jax.Array, band: Any) -> jax.Array:
+    return matmul(X, D) if band is None else times_banded(X, D, band)
 
 
 class _Commuting(NamedTuple):
