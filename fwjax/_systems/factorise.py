@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
@@ -46,7 +47,8 @@ def factorise(
     if plan:
         return SparseNormal.of(plan, program, X, Z, low_rank, shift, damping)
     M, terms = cone_terms.complement(program, X, Z, low_rank)
-    return Normal.of(M, program.F, shift, terms, damping)
+    # Small blocks leave LAPACK's threads asleep, and M alone is not worth waking them.
+    return Normal.of(M, program.F, shift, terms, damping, is_serial=all(map(linalg.is_inverted, X)))
 
 
 def sparse_plan(problem: Problem) -> Structure | None:

@@ -67,18 +67,27 @@ class Normal(NamedTuple):
     inner: Cholesky
 
     @classmethod
-    def of(cls, M: jax.Array, F: jax.Array, shift: Any = 0.0, terms: Any = 0.0, damping: Any = 0.0) -> Normal:
+    def of(
+        cls,
+        M: jax.Array,
+        F: jax.Array,
+        shift: Any = 0.0,
+        terms: Any = 0.0,
+        damping: Any = 0.0,
+        is_serial: bool = False,
+    ) -> Normal:
         """Factor M (m, m) and F (m, p). Passing an earlier `.shift` skips attempts that would fail again.
 
         `terms` (m,) is the size of what was summed to the diagonal. Where that cancelled, its rounding error
         is what the regularisation has to cover. `damping` is the size of y over that of u: along dependent
-        columns of F, the rounding of F'y then moves u by no more than its own size.
+        columns of F, the rounding of F'y then moves u by no more than its own size. See `linalg.factor` for
+        `is_serial`.
         """
         least = jnp.finfo(M.dtype).eps
         shift = jnp.maximum(jnp.asarray(shift, M.dtype), least)
         diagonal = jnp.abs(linalg.diagonal(M)) + terms
         if not F.shape[1]:
-            outer = cholesky(M, diagonal, shift)
+            outer = cholesky(M, diagonal, shift, is_serial)
             return cls(outer, F, jnp.zeros(0, M.dtype), F, outer)
         is_used = diagonal > 0
         typical = jnp.exp(jnp.log(jnp.where(is_used, diagonal, 1)).sum() / jnp.maximum(is_used.sum(), 1))
