@@ -22,7 +22,8 @@ from fwjax._linalg.promotion import standard_promotion
 T = TypeVar("T")
 
 _POOL_ENTRIES = 2**15  # of its members' states: enough to hide the cost of starting each kernel
-_WIDE, _MOST_ENTRIES = 32, 2**17  # larger members get up to this width, so that their products use threads
+_WIDE, _MOST_ENTRIES = 48, 2**17  # larger members get up to this width, for threads and vectorised factors
+_LANES = 16  # a loop over a multiple of so many members leaves no remainder to scalar code
 _LEAST_WIDTH = 2  # larger problems take nearly equal numbers of steps, and fill the cache alone
 _LEAST_POOLS = 4  # in a smaller batch the last members, which leave the pool part empty, undo the gain
 _IDLE = 1 / 8  # the share of the pool that may have ended before an exchange, which costs part of a step
@@ -34,6 +35,7 @@ def pooled_loop(goes_on: Callable[[Any, T], Any], advance: Callable[[Any, T], T]
     leaves, structure = jax.tree.flatten(state)
     entries = sum(leaf.size for leaf in leaves)
     width = max(_POOL_ENTRIES // entries, min(_MOST_ENTRIES // entries, _WIDE))
+    width = _LANES * round(width / _LANES) if width > _LANES else width
 
     def together(data: Any, state: T) -> T:
         return while_loop(lambda now: anywhere(goes_on(data, now)), lambda now: advance(data, now), state)
