@@ -40,11 +40,11 @@ def _(size: int, is_batched: Sequence[bool], flag: jax.Array) -> tuple[jax.Array
     return anywhere(flag), False
 
 
-def unless_batched(alone: Callable[[Any], Any], batched: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A function of a stack that is `alone`, but under `vmap` is `batched`, which takes leading axes."""
-    function = jax.custom_batching.custom_vmap(lambda X: alone(X))
-    function.def_vmap(standard_promotion(lambda size, is_batched, X: (batched(X), is_batched[0])))
-    return function
+def whole_batch(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """Let a function of a stack see the axes that `vmap` adds, as leading ones."""
+    mapped = jax.custom_batching.custom_vmap(function)
+    mapped.def_vmap(standard_promotion(lambda size, is_batched, X: (mapped(X), is_batched[0])))
+    return mapped
 
 
 def stack_last(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

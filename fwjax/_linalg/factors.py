@@ -18,11 +18,14 @@ from jax import lax
 
 from fwjax._linalg import lapack
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
-from fwjax._linalg.batching import one_at_a_time, stack_last, unless_batched
+from fwjax._linalg.batching import one_at_a_time, stack_last, whole_batch
 from fwjax._linalg.loops import fori_loop
 
 _SMALL, MAX_INVERTED = 16, 64
-_TINY, _FEW = 8, 8  # above this order, LAPACK takes so many matrices one by one faster than a loop takes all
+# Up to each order, the number of matrices from which a loop over all beats LAPACK's taking them one by one.
+# The CPU's compiler vectorises that loop only from about 40.
+_TINY, _MIDDLING = 8, 32
+_LEAST_COUNTS = {_SMALL: 9, _MIDDLING: 40}
 
 
 def is_small(X: jax.Array) -> bool:
@@ -43,17 +46,23 @@ def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
         return (1 / root if invert else root).astype(X.dtype)
     rows, columns = np.arange(n)[:, None, None], np.arange(n)[:, None]
 
-    def sweep(k: jax.Array, W: jax.Array) -> jax.Array:
+    def with_pivot(W: jax.Array, k: Any) -> tuple[jax.Array, ...]:
+        """The loop carries the pivot's row and column too, or XLA would copy W in every pass."""
         row = lax.dynamic_slice_in_dim(W, k, 1, 0, allow_negative_indices=False)
         column = lax.dynamic_slice_in_dim(W, k, 1, 1, allow_negative_indices=False)
-        ratio = column / lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False).real
+        return W, row, column / lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False).real
+
+    def sweep(k: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        W, row, ratio = carry
         if invert:  # the eliminated columns hold the unit-triangular inverse
-            return jnp.where(rows > k, jnp.where(columns == k, -ratio, W - ratio * row), W)
-        return jnp.where((rows > k) & (columns > k), W - ratio * row, W)
+            W = jnp.where(rows > k, jnp.where(columns == k, -ratio, W - ratio * row), W)
+        else:
+            W = jnp.where((rows > k) & (columns > k), W - ratio * row, W)
+        return with_pivot(W, k + 1)
 
     @stack_last
     def factors(X: jax.Array) -> jax.Array:
-        W = fori_loop(0, n - 1, sweep, X)
+        W = fori_loop(0, n - 1, sweep, with_pivot(X, 0))[0]
         pivots = W.reshape(n * n, W.shape[-1])[:: n + 1].real
         scale = 1 / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))
         if invert:
@@ -84,7 +93,13 @@ _transposed_cholesky = one_at_a_time(lambda X: lapack.cholesky(X).T)
 _serial_cholesky = one_at_a_time(lambda X: lapack.serial_cholesky(X).T)
 _invert = one_at_a_time(lambda factors: lapack.inverse(factors.T))
 _inverted_cholesky = one_at_a_time(lambda X: lapack.inverse(lapack.cholesky(X), is_serial=True))
-_few_inverted = unless_batched(_inverted_cholesky, lambda X: _eliminate(X, invert=True))
+
+
+@whole_batch
+def _quicker_inverted(X: jax.Array) -> jax.Array:
+    count, n = math.prod(X.shape[:-2]), X.shape[-1]
+    are_many = any(n <= order and count >= least for order, least in _LEAST_COUNTS.items())
+    return _eliminate(X, invert=True) if are_many else _inverted_cholesky(X)
 
 
 @functools.partial(jax.jit, static_argnames="is_serial")
@@ -93,9 +108,10 @@ def factor(X: jax.Array, is_serial: bool = False) -> jax.Array:
 
     `is_serial` keeps it on one thread, which suits one of many small tasks: see `lapack`.
     """
-    if is_small(X):
-        is_few = X.shape[-1] > _TINY and 0 < math.prod(X.shape[:-2]) <= _FEW
-        return _few_inverted(X) if is_few else _eliminate(X, invert=True)
+    if X.shape[-1] <= _TINY or not X.size:
+        return _eliminate(X, invert=True)
+    if X.shape[-1] <= _MIDDLING:
+        return _quicker_inverted(X)
     if is_inverted(X):
         return _inverted_cholesky(X)
     return _serial_cholesky(X) if is_serial else _transposed_cholesky(X)
@@ -108,7 +124,7 @@ def identity_factor(I: jax.Array, size: Any) -> jax.Array:
 
 def is_definite(factors: jax.Array) -> jax.Array:
     """For each result of `factor`, whether its matrix was positive definite."""
-    if not is_small(factors):  # LAPACK's failures are NaN throughout, and NaN in the data reaches the end
+    if factors.shape[-1] > _MIDDLING:  # LAPACK's failures are NaN throughout; NaN in the data reaches the end
         return jnp.isfinite(factors[..., -1, -1])
     return jnp.isfinite(diagonal(factors)).all(-1)
 

@@ -34,15 +34,18 @@ def test_factors_and_steps_under_vmap(n, field):
 
 
 @pytest.mark.parametrize("field", [0, 1j])
-def test_a_few_small_matrices_are_factored_alike_by_lapack_and_numpy(field):
+@pytest.mark.parametrize(("count", "n", "by_lapack"), [(3, 12, True), (9, 12, False), (40, 20, False)])
+def test_few_and_many_matrices_are_factored_as_by_numpy(count, n, by_lapack, field):
     rng = np.random.default_rng(0)
-    R = rng.normal(size=(3, 12, 12)) + field * rng.normal(size=(3, 12, 12))
-    X = R @ R.conj().mT + np.eye(12)
+    R = rng.normal(size=(count, n, n)) + field * rng.normal(size=(count, n, n))
+    X = R @ R.conj().mT + np.eye(n)
     X[1, 5, 5], X[2, 0, 0] = -1, np.nan
+    assert ("potrf" in jax.jit(jax.vmap(linalg.factor)).lower(X).as_text()) == by_lapack
     factors = linalg.jit(linalg.factor)(X)
-    np.testing.assert_array_equal(linalg.is_definite(factors), [True, False, False])
-    np.testing.assert_allclose(np.asarray(factors)[0] @ np.linalg.cholesky(X[0]), np.eye(12), atol=1e-12)
-    np.testing.assert_allclose(linalg.inverse_factor(X[:2]), np.asarray(factors)[:2], atol=1e-12)
+    np.testing.assert_array_equal(linalg.is_definite(factors), ~np.isin(np.arange(count), [1, 2]))
+    np.testing.assert_allclose(np.asarray(factors)[0] @ np.linalg.cholesky(X[0]), np.eye(n), atol=1e-12)
+    expected = [np.asarray(factors)[0], np.full((n, n), np.nan)]
+    np.testing.assert_allclose(linalg.inverse_factor(X[:2]), expected, atol=1e-12)
 
 
 def test_anywhere_looks_across_nested_batches():
