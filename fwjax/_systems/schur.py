@@ -67,9 +67,9 @@ def _dense_products(A: jax.Array, X: jax.Array, Z: jax.Array) -> jax.Array:
     """X A_j Z for the dense constraints A (h, count, n, n)."""
     if X.shape[-1] == 1:
         return A * (X * Z)
-    if len(X) == 1 and X.shape[-1] > UNROLLED_PRODUCT:  # two plain products, with one transpose between them
+    if len(X) == 1 and X.shape[-1] > UNROLLED_PRODUCT:  # two plain products; between them whole rows move
         n = X.shape[-1]
-        XA = adj(matmul(A.reshape(-1, n), X[0]).reshape(A.shape))
+        XA = matmul(X[0], A[:, 0].swapaxes(0, 1).reshape(n, -1)).reshape(n, len(A), n).swapaxes(0, 1)
         return matmul(XA.reshape(-1, n), Z[0]).reshape(A.shape)
     AX = jnp.einsum("jcab,cbd->cjad", A, X, precision="highest")
     return jnp.einsum("cjad,cab->jcdb", AX.conj(), Z, precision="highest")
