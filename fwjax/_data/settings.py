@@ -23,6 +23,7 @@ class Settings:
         smoothing: the mu to end at, in the user's units; 0 unless `is_smoothed`.
         is_centred: whether to end on the central path, as derivatives need, even without smoothing.
         is_differentiated: whether also to go on until the ranks of X and S are clear.
+        is_recorded: whether anything reads the steps' records.
     """
 
     tol: Any
@@ -31,6 +32,7 @@ class Settings:
     is_smoothed: bool = field(default=False, metadata={"static": True})
     is_centred: bool = field(default=False, metadata={"static": True})
     is_differentiated: bool = field(default=False, metadata={"static": True})
+    is_recorded: bool = field(default=True, metadata={"static": True})
 
     @classmethod
     def of(cls, dtype: Any, tol: Any, max_steps: Any, smoothing: Any = None) -> Settings:

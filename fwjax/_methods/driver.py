@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -65,6 +66,7 @@ def run(
     verbose: bool = False,
 ) -> Outcome:
     """Step an `Algorithm` until there is a verdict. `history` is the number of entries to keep room for."""
+    settings = dataclasses.replace(settings, is_recorded=history is not None or verbose)
 
     def note(state: Iterate, log: History | None) -> History | None:
         if verbose:

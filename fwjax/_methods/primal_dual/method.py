@@ -165,15 +165,15 @@ def _judged(
     """Decide from the new iterate's quality whether to stop, to restart or to start centring."""
     point, quality = state.current, state.quality
     mu, final = quality.complementarity / program.degree, final_mu(program, settings, state)
-    centre = final if settings.is_smoothed else mu
-    deviation = norm(program.each(lambda cone, pair: cone.off_centre(pair, centre), state.factors))
+    is_at_gap = is_running & (quality.errors[2] <= state.progress.stage)
+    deviation = _deviation(program, settings, state, final if settings.is_smoothed else mu, is_at_gap)
     evidence = Evidence(
         point=point,
         quality=quality,
         rays=Rays.of(program, point, quality, is_running, probed),
         deviation=deviation,
         has_clear_ranks=_has_clear_ranks(
-            program, settings, point, mu, is_running & (deviation <= 2 * limits.NEARLY_CENTRED)
+            program, settings, point, mu, is_at_gap & (deviation <= 2 * limits.NEARLY_CENTRED)
         ),
         is_usable=is_inside & jnp.isfinite(quality.errors).all() & is_running,
     )
@@ -192,6 +192,21 @@ def _judged(
     )
 
 
+def _deviation(
+    program: Program, settings: Settings, state: Iterate, mu: jax.Array, is_at_gap: jax.Array
+) -> jax.Array:
+    """The distance from the central point of `mu`, if anything asks: a verdict does once the gap is met."""
+
+    def measure() -> jax.Array:
+        return norm(program.each(lambda cone, pair: cone.off_centre(pair, mu), state.factors))
+
+    if settings.is_recorded or settings.is_smoothed:
+        return measure()
+    if not settings.is_centred:
+        return state.deviation
+    return linalg.cond(linalg.anywhere(is_at_gap), measure, lambda: state.deviation)
+
+
 def _has_clear_ranks(
     program: Program, settings: Settings, point: Point, mu: jax.Array, is_wanted: jax.Array
 ) -> jax.Array:
@@ -205,4 +220,4 @@ def _has_clear_ranks(
             program.each(lambda cone, *pair: cone.has_clear_rank(*pair, least), point.X, point.S)
         ).all()
 
-    return linalg.cond(linalg.anywhere(is_wanted), test, lambda: jnp.asarray(True))
+    return linalg.cond(linalg.anywhere(is_wanted), test, lambda: jnp.asarray(True)) | ~is_wanted
