@@ -48,6 +48,15 @@ def test_no_member_waits_for_the_slowest():
     assert starts.sum() <= len(steps) <= starts.sum() + 6  # all together they would take 40 * 30
 
 
+def test_a_wide_pool_lets_a_few_members_idle_and_loses_none(monkeypatch):
+    monkeypatch.setattr(pool, "_POOL_ENTRIES", 64)
+    starts, steps = np.random.default_rng(0).integers(1, 30, 200, np.int32), []
+    sums = jax.vmap(lambda start: countdown(start, np.ones(3, complex), steps.append))(starts)
+    np.testing.assert_array_equal(sums[:, 0], starts**2)
+    jax.effects_barrier()
+    assert starts.sum() <= len(steps) <= starts.sum() * 8 / 7 + 16 * 30
+
+
 def test_a_batch_of_solves_with_failures_and_a_history(monkeypatch):
     monkeypatch.setattr(pool, "_POOL_ENTRIES", 1500)
     monkeypatch.setattr(pool, "_WIDE", 0)

@@ -144,6 +144,9 @@ def test_history_verbose_and_stepping_by_hand_agree(capsys):
         state = engine.step(PROBLEM, state)
         objectives.append(state.objective)
     steps = int(solution.steps)
+    unrecorded = jax.jit(solve)(PROBLEM)  # it measures the distance from the path only at the end
+    assert unrecorded.steps == steps
+    np.testing.assert_allclose(unrecorded.X, solution.X, atol=1e-9)
     assert abs(len(objectives) - steps) <= 3  # `solve` adds centring steps to a small problem
     np.testing.assert_allclose(solution.history.objective[:7], objectives[:7], rtol=1e-6)
     assert (solution.history.kind[steps:] == StepKind.NONE).all()
