@@ -103,21 +103,17 @@ class _HKM(NamedTuple):
         return SchurTerms(self.X, self.Z)
 
     def apply(self, D: jax.Array, band: Any = None) -> jax.Array:
+        return self.second_order(self.X, D, band)
+
+    def second_order(self, dX: jax.Array, dS: jax.Array, band: Any = None) -> jax.Array:
         """For large blocks a product with Z is quicker than solving, and serves until it rounds too much."""
-        product = _product(self.X, D, band)
+        product = matmul(dX, dS) if band is None else times_banded(dX, dS, band)
         solved = functools.partial(linalg.times_inverse, product, self.factor)
         if linalg.is_inverted(self.S):
             return solved()
         condition = linalg.diagonal(self.S).max(-1) * linalg.diagonal(self.Z).max(-1)
         is_delicate = jnp.finfo(condition.dtype).eps * condition**2 > _MOST_ROUNDING
         return linalg.cond(linalg.anywhere(is_delicate), solved, lambda: matmul(product, self.Z))
-
-    def second_order(self, dX: jax.Array, dS: jax.Array, band: Any = None) -> jax.Array:
-        return matmul(_product(dX, dS, band), self.Z)
-
-
-def _product(X: jax.Array, D: jax.Array, band: Any) -> jax.Array:
-    return matmul(X, D) if band is None else times_banded(X, D, band)
 
 
 class _Commuting(NamedTuple):
