@@ -23,6 +23,7 @@ from layer_family import basis, family, reference, relative_error
 
 BATCHES = {5: 1024, 10: 256, 20: 64, 40: 16}
 SOLVERS = []  # moreau's callbacks hold only weak references to them
+TURNS = 5  # a layer whose calls have taken so many seconds gets no more
 CHECKED = 64  # members whose gradients are compared with the reference
 
 
@@ -87,18 +88,32 @@ LAYERS = {
 }
 
 
-def measure(name, data, expected):
-    """Milliseconds a problem, seconds of compilation, and the median and the worst error."""
-    gradient, costs, compilation = LAYERS[name](data), jnp.asarray(data.costs), None
+def prepare(name, data):
+    """A call of the layer, and its seconds of compilation. Those of cvxpylayers are its first call."""
+    gradient, costs, start = LAYERS[name](data), jnp.asarray(data.costs), time.perf_counter()
     if name == "cvxpylayers":
         costs = costs[:16]
+        jax.block_until_ready(gradient(costs))
     else:
-        start = time.perf_counter()
         gradient = gradient.lower(costs).compile()
-        compilation = time.perf_counter() - start
-    seconds, found = common.best_time(lambda: jax.block_until_ready(gradient(costs)), repeats=20)
-    errors = [relative_error((g + g.T) / 2, e) for g, e in zip(np.asarray(found), expected, strict=False)]
-    return 1e3 * seconds / len(costs), compilation, np.median(errors), np.max(errors)
+    return lambda: jax.block_until_ready(gradient(costs)), time.perf_counter() - start
+
+
+def measure(names, data, expected):
+    """For each layer: milliseconds a problem, seconds of compilation, and the median and the worst error.
+
+    The layers take turns of about a second, so that all meet the same changes in the machine's load.
+    """
+    calls, turns, results = {name: prepare(name, data) for name in names}, {name: [] for name in names}, {}
+    for _ in range(TURNS):
+        for name, (call, _) in calls.items():
+            if sum(seconds for seconds, _ in turns[name]) < TURNS:
+                turns[name].append(common.best_time(call, repeats=100, budget=1))
+    for name, (_, compilation) in calls.items():
+        seconds, found = min(turns[name], key=lambda turn: turn[0])
+        errors = [relative_error((g + g.T) / 2, e) for g, e in zip(np.asarray(found), expected, strict=False)]
+        results[name] = 1e3 * seconds / len(found), compilation, np.median(errors), np.max(errors)
+    return results
 
 
 def main():
@@ -113,10 +128,8 @@ def main():
     for n in options.sizes:
         data = family(n, options.batch or BATCHES.get(n, 16))
         expected = [reference(C, *data[1:])[1][0] for C in data.costs[:CHECKED]]
-        results = {name: measure(name, data, expected) for name in options.layers}
-        first = {
-            name: ms * len(data.costs) / 1e3 + (seconds or 0) for name, (ms, seconds, *_) in results.items()
-        }
+        results = measure(options.layers, data, expected)
+        first = {name: ms * len(data.costs) / 1e3 + seconds for name, (ms, seconds, *_) in results.items()}
         for name, (ms, compilation, *errors) in results.items():
             ratio = ms / results["fwjax"][0] if "fwjax" in results else None
             cold = first[name] / first["fwjax"] if "fwjax" in results else None
