@@ -125,6 +125,7 @@ class Progress(NamedTuple):
         has_residual = grade.errors[:2].max() > reachable
         is_at_end = ~has_residual & _is_complementary(new.quality, reachable)
         is_at_end &= best.status == Status.ALMOST_OPTIMAL
+        has_no_limit = is_at_end & (norm((new.point.X, new.point.u, new.point.y)) > limits.GROWN)
         is_reached = best.merit <= goal
         is_stuck = ~new.is_usable | patience.is_spent(self.is_banked | is_at_end)
         is_proved = (new.is_usable & new.rays.are_exact).any() & (best.status > Status.ALMOST_OPTIMAL)
@@ -132,7 +133,7 @@ class Progress(NamedTuple):
         # Without an interior the first attempt's point grows, and rounding can stop it short of the end.
         # A costly run tries again only where y has grown and lost a residual: elsewhere it seldom gains.
         may_gain = settings.is_centred or has_residual & (norm(new.point.y) > norm(new.point.X))
-        is_worth_it = ~is_at_end & ((best.merit > limits.CLOSE) | is_stuck & may_gain)
+        is_worth_it = ~has_no_limit & ((best.merit > limits.CLOSE) | is_stuck & may_gain)
         has_answer = (best.status == Status.OPTIMAL) | (best.merit <= 1) | self.is_banked
         wants_restart = may_restart & (is_stuck | is_late) & is_worth_it & ~has_answer
 

@@ -34,6 +34,7 @@ LEAST_STAGE = 8  # the least gap to aim at, in roundings
 
 # Stopping.
 CLOSE = 100  # the error, in tolerances, below which a second attempt seldom ends with a smaller gap
+GROWN = 1e3  # the size of a point, in scaled units, from which it seems to have no limit
 PROGRESS = (0.9, 0.5, 0.9)  # the share of its record that an error, a ray's error or the merit must fall to
 PATIENCE = (6, 3, 2)  # the steps without progress that end an attempt: far from an optimum, near, and at one
 ROUNDINGS = 8  # a residual within so many roundings of its terms is as small as it can be
