@@ -23,8 +23,7 @@ from fwjax._methods.factor_width import memory, stacks, user_barrier
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.certificate import certify
 from fwjax._methods.factor_width.control import when
-from fwjax._methods.factor_width.iterate import Iterate
-from fwjax._methods.factor_width.progress import State
+from fwjax._methods.factor_width.progress import State, has_jumped
 from fwjax._methods.factor_width.start import Start, at_feasible_point, require_strictly_feasible
 from fwjax._methods.factor_width.steps import Steps
 from fwjax._methods.factor_width.thresholds import CENTRED, ROUGHLY_CENTRED
@@ -81,7 +80,7 @@ class PredictorCorrector(Algorithm):
 
         # X <- R psi(Y) R', less the residual that rounding has left.
         moved = iterate.moved(extended, stacks.add(N, measured.newton.drift))
-        iterate = linalg.select(~predicts & _has_jumped(extended, iterate, moved), iterate, moved)
+        iterate = linalg.select(~predicts & has_jumped(extended, iterate, moved), iterate, moved)
         return state.after(extended, settings, iterate, steps.kind(predicts), measured, is_certified)
 
     def prepare(self, problem: Problem, start: Any) -> Point | None:
@@ -110,11 +109,3 @@ class PredictorCorrector(Algorithm):
         is_better = is_solved & (settings.is_smoothed | (centred.status <= outcome.status))
         point, status = linalg.select(is_better, centred[:2], outcome[:2])
         return outcome._replace(point=point, status=status)
-
-
-def _has_jumped(program: Extended, old: Iterate, new: Iterate) -> jax.Array:
-    """Whether rounding has ruined a corrector, which holds the objective. Left out, it counts as idle."""
-    before, after = (
-        stacks.inner(program.C, at.point.X) + jnp.sum(program.c * at.point.u) for at in (old, new)
-    )
-    return abs(after - before) > 1 + abs(before)

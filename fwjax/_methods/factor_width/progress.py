@@ -133,8 +133,18 @@ class State(NamedTuple):
         )
 
 
+def has_jumped(program: Extended, old: Iterate, new: Iterate) -> jax.Array:
+    """Whether rounding has ruined a corrector, which holds the objective. Left out, it counts as idle."""
+    before, after = _objective(program, old.point), _objective(program, new.point)
+    return abs(after - before) > 1 + abs(before)
+
+
+def _objective(program: Program | Extended, point: Point) -> jax.Array:
+    return stacks.inner(program.C, point.X) + jnp.sum(program.c * point.u)
+
+
 def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:
-    return stacks.inner(program.C, point.X) + jnp.sum(program.c * point.u), program.dual_objective(point)
+    return _objective(program, point), program.dual_objective(point)
 
 
 def _record(program: Program, objectives: Any, decrement: jax.Array, kind: jax.Array) -> History:
