@@ -39,8 +39,8 @@ class CvxpyLayer:
         problem: a `cvxpy.Problem` that follows the DPP rules.
         parameters: all of its parameters, in the order of the layer's arguments.
         variables: the variables to return. A constraint's `dual_variables` may be among them.
-        solver: None or "DIFFCP"; or "MOREAU", "CUCLARABEL", "MPAX" or "FWJAX", which allow a parameter as the
-            matrix of a `quad_form` in the objective.
+        solver: None, "FWJAX", "MOREAU", "CUCLARABEL", "MPAX" or "DIFFCP". All but the last allow a parameter
+            as the matrix of a `quad_form` in the objective.
         gp: whether the problem is a geometric program.
         verbose: whether to print the solver's progress.
         canon_backend: passed on to CVXPY.
@@ -59,7 +59,7 @@ class CvxpyLayer:
         canon_backend: str | None = None,
         solver_args: Mapping[str, Any] | None = None,
     ) -> None:
-        self._solver = "DIFFCP" if solver is None else solver
+        self._solver = "FWJAX" if solver is None else solver
         is_quadratic = self._solver in _QUADRATIC_SOLVERS
         _check_model(problem, parameters, variables, gp, is_quadratic)
         if not is_quadratic and self._solver != "DIFFCP":
@@ -78,7 +78,7 @@ class CvxpyLayer:
 
         Args:
             solver_args: options that overrule the layer's own.
-            warm_start: whether to start from the last call's solution; with "MOREAU" or "FWJAX" only.
+            warm_start: whether to start from the last call's solution; with the default, "FWJAX" or "MOREAU".
 
         Raises:
             cvxpy.SolverError: if a problem has no solution. Where diffcp is installed, the error is also its
@@ -177,7 +177,7 @@ def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool, is_qua
     if not gp and not problem.is_dpp(quad_form_dpp="qp" if is_quadratic else None):
         raise ValueError(
             "Problem must be DPP. A parameter as the matrix of a quad_form is only supported in the "
-            'objective, and needs solver="FWJAX" or "MOREAU".'
+            'objective, and not with solver="DIFFCP".'
         )
     if {id(p) for p in parameters} != {id(p) for p in problem.parameters()}:
         raise ValueError("The layer's parameters must exactly match problem.parameters.")

@@ -27,7 +27,9 @@ _MODES = ("dense", "lsqr", "lsmr", "lpgd", "lpgd_left", "lpgd_right")
 
 def adopt(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The keyword arguments for `fwjax.solve` among options that were written for another solver."""
-    given = {name: value for name, value in (options or {}).items() if value is not None}
+    given = dict(options or {})
+    given |= dict(given.pop("ipm_settings", None) or {})  # moreau's tolerances
+    given = {name: value for name, value in given.items() if value is not None}
     known = {"smoothing": given["smoothing"]} if "smoothing" in given else {}
     if "verbose" in given:
         known["verbose"] = bool(given["verbose"])

@@ -78,6 +78,7 @@ class Solver(ConicSolver):
     EXP_CONE_ORDER = (0, 1, 2)
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
+    REQUIRES_PARAM_TENSORS = True  # without it, CVXPY 1.10 gives a model that has no parameters no tensors
 
     def __init__(
         self, method: Method | None = None, *, form: str | None = None, warm_start: bool = False

@@ -74,7 +74,7 @@ def with_cvxpylayers(data):
     X, C = cp.Variable((n, n), symmetric=True), cp.Parameter((n, n))
     constraints = [X >> 0, data.A.reshape(m, -1) @ cp.vec(X, order="C") == data.b]
     problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), constraints)
-    layer = CvxpyLayer(problem, parameters=[C], variables=[X], solver_args={"eps": 1e-8})
+    layer = CvxpyLayer(problem, parameters=[C], variables=[X], solver="DIFFCP", solver_args={"eps": 1e-8})
     return jax.grad(lambda costs: jnp.sum(layer(costs)[0] * data.G))
 
 

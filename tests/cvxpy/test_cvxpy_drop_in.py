@@ -105,6 +105,7 @@ def test_options_are_mapped_and_a_call_overrules_the_layer(capfd):
     with pytest.warns(UserWarning, match="Inaccurate"):
         assert error() > 1e-4
     assert error(max_iter=99, eps_abs=1e-11, eps_rel=0) < 1e-10 < error(max_iters=99, eps=1e-2)
+    assert error(max_iter=99, ipm_settings={"tol_gap_rel": 1e-11}) < 1e-10
     assert error(max_iters=99, solve_method="Clarabel", equilibrate_enable=False) < 1e-7
     assert not capfd.readouterr().out
     CvxpyLayer(*interval_model(), verbose=True)(3, 0, 2)
@@ -121,12 +122,19 @@ def test_a_warm_start_begins_at_the_last_solution():
     assert np.isnan(layer(1, 2, 1, warm_start=True)[0])
 
 
+def test_the_default_solver_takes_warm_starts_and_a_quadratic_parameter():
+    x, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.quad_form(x, P)), [cp.sum(x) >= 1]), [P], [x])
+    for _ in range(2):
+        np.testing.assert_allclose(layer(np.diag([1.0, 3]), warm_start=True)[0], [0.75, 0.25], atol=1e-7)
+
+
 def _misuses():
     problem, (A, b), (x,) = model = ridge_model()
     P, p = cp.Parameter((3, 3), PSD=True), cp.Parameter(pos=True)
     t = cp.Variable(pos=True)
     yield "must be DPP", lambda L: L(cp.Problem(cp.Minimize(p * p * t)), [p], [t])
-    yield "must be DPP", lambda L: L(cp.Problem(cp.Minimize(cp.quad_form(x, P))), [P], [x])
+    yield "must be DPP", lambda L: L(cp.Problem(cp.Minimize(cp.quad_form(x, P))), [P], [x], solver="DIFFCP")
     yield "DPP for geometric", lambda L: L(*model, gp=True)
     yield "must exactly match problem.parameters", lambda L: L(problem, [A], [x])
     yield "must exactly match problem.parameters", lambda L: L(problem, [A, b, p], [x])
@@ -139,9 +147,9 @@ def _misuses():
     yield "Invalid parameter shape for parameter 1", lambda L: L(*model)(A0, np.ones((2, 5)))
     yield "Invalid parameter dimensionality for parameter 0", lambda L: L(*model)(B0, B0)
     yield "Inconsistent batch sizes", lambda L: L(*model)(np.ones((2, 12, 3)), np.ones((3, 12)))
-    yield "only supported with solver='MOREAU'", lambda L: L(*model)(A0, B0, warm_start=True)
-    yield "not supported", lambda L: L(*model)(A0, B0, solver_args={"solve_method": "guess"})
-    yield "keyword argument", lambda L: L(*model)(A0, B0, solver_args={"epsilon": 1e-3})
+    yield "only supported with solver='MOREAU'", lambda L: L(*model, solver="DIFFCP")(A0, B0, warm_start=True)
+    yield "not supported", lambda L: L(*model, solver="DIFFCP")(A0, B0, solver_args={"solve_method": "guess"})
+    yield "keyword argument", lambda L: L(*model, solver="DIFFCP")(A0, B0, solver_args={"epsilon": 1e-3})
 
 
 @pytest.mark.parametrize(("message", "misuse"), list(_misuses()))

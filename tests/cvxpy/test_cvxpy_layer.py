@@ -49,7 +49,9 @@ def probed(layer):
 def test_values_and_gradients_agree_with_cvxpylayers(build):
     peer = pytest.importorskip("cvxpylayers.jax")
     *model, values = build()
-    theirs = probed(peer.CvxpyLayer(*model, solver_args={"eps": 1e-9, "mode": "dense"}))(*values)
+    theirs = probed(peer.CvxpyLayer(*model, solver="DIFFCP", solver_args={"eps": 1e-9, "mode": "dense"}))(
+        *values
+    )
     ours = jax.jit(probed(Layer(*model)))(*values)
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert a.shape == b.shape
