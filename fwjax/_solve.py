@@ -118,7 +118,9 @@ def _solve_scaled(
 ) -> Solution:
     program, scaling = scaled.program, scaled.scaling
     run = Run(algorithm, program, algorithm.adjusted(program, settings), start and scaling.from_user(start))
-    return algorithm.solution(scaled.layout, program, scaling, *differentiable(run, history, verbose))
+    return algorithm.solution(
+        scaled.layout, program, scaling, settings.tol, *differentiable(run, history, verbose)
+    )
 
 
 def _solve_merged(

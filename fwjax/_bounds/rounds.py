@@ -16,6 +16,7 @@ from fwjax._data.layout import Stacked, Stacks
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, StepKind
+from fwjax._judge.verdict import reviewed
 from fwjax._linalg import memory, stop_gradient, xp
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.rescale import Basis, expanded, rescaled
@@ -69,15 +70,14 @@ def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, 
     # The rescaled problem's residual can be far from the one that matters.
     if restriction.side == "upper":
         residual = A.inner(flatten(X)) + (F * solution.free).sum(1) - data.b
-        name, error = "primal_residual", _relative([residual], [data.b])
+        errors = _relative([residual], [data.b]), solution.dual_residual
     else:
         exact, S = S, expanded(frame.R, stacks_of(solution, "S"))
         cost = slack(data.layout, C, A, xp.zeros_like(solution.y), 1).stacks
         residuals = [flatten(exact) - flatten(S), c - (F.T * solution.y).sum(1)]
-        name, error = "dual_residual", _relative(residuals, [*cost, c])
-    measured = {name: xp.where(xp.isfinite(restriction.residual(solution)), error, np.inf)}
+        errors = solution.primal_residual, _relative(residuals, [*cost, c])
     S = tuple(xp.where(xp.isfinite(stack), stack, 0) for stack in S)  # invalid data leaves zeros
-    return solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout), **measured)
+    return reviewed(solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout)), tol, *errors)
 
 
 def _relative(residuals: Sequence[Any], data: Sequence[Any]) -> Any:
@@ -148,15 +148,10 @@ def _iterate(restriction: Restriction, rounds: int, problem: Problem, tol: Any, 
         zero: Any = np.zeros((), real)
         blank = Solution(**{field.name: zero for field in dataclasses.fields(Solution)})
     else:
-        shapes = jax.eval_shape(lambda: _round(problem, restriction, frame, tol, max_steps))
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        blank = linalg.blank(lambda: _round(problem, restriction, frame, tol, max_steps))
     history = jax.tree.map(lambda x: xp.broadcast_to(x, rounds + 1), entry(blank))
     state = _State(blank, frame, identity, shift, history, module.int32(0))
-    if module is not np:
-        return linalg.while_loop(goes_on, advance, state)
-    while goes_on(state):
-        state = advance(state)
-    return state
+    return (linalg.host_loop if module is np else linalg.while_loop)(goes_on, advance, state)
 
 
 def entry(solution: Solution) -> History:

@@ -11,6 +11,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
+from fwjax._judge.verdict import reviewed
 from fwjax._linalg import stop_gradient, xp
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.lower import Lower
@@ -117,9 +118,8 @@ def _from_lower(lower: Lower, small: Solution, tol: Any) -> Solution:
     changes = {
         Status.RESTRICTION_INFEASIBLE: small.status == Status.PRIMAL_INFEASIBLE,
         Status.PRIMAL_INFEASIBLE: small.status == Status.DUAL_INFEASIBLE,
-        Status.ALMOST_OPTIMAL: (small.status == Status.OPTIMAL) & (errors.max() > tol),
     }
-    return small.replace(
+    swapped = small.replace(
         X=X,
         S=S,
         y=y,
@@ -127,7 +127,8 @@ def _from_lower(lower: Lower, small: Solution, tol: Any) -> Solution:
         objective=value,
         dual_objective=value,
         gap=errors[0],
-        primal_residual=errors[1],
-        dual_residual=errors[2],
+        primal_residual=small.dual_residual,
+        dual_residual=small.primal_residual,
         status=xp.select(list(changes.values()), list(map(np.int32, changes)), small.status),
     )
+    return reviewed(swapped, tol, errors[1], errors[2], errors[0])

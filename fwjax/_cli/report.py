@@ -23,7 +23,6 @@ _ADVICE = {
     "almost_optimal": "Progress ended short of the tolerance: check the gap and residuals, or raise --tol.",
     "primal_infeasible": "No x makes sum_i x_i F_i - F0 psd. Proof: a psd Y with <F_i, Y> = 0, <F0, Y> = 1.",
     "dual_infeasible": "No psd Y has <F_i, Y> = c_i. Proof: an x with sum_i x_i F_i psd, c'x = -1.",
-    "no_interior": "The factor-width method found no strictly feasible point: the default method needs none.",
     "max_steps": "The step limit came first: raise --max-steps.",
     "stalled": "Progress ended far from a verdict. The problem may be ill-posed: rescale it, or raise --tol.",
     "invalid_data": "The data overflows double precision: rescale it.",
@@ -45,6 +44,7 @@ def of_solution(solution: Solution) -> dict[str, Any]:
         "primal_objective": 0.0 - float(solution.dual_objective),
         "dual_objective": 0.0 - float(solution.objective),
         "gap": float(solution.gap),
+        "objective_error": float(solution.objective_error),
         "primal_residual": float(solution.dual_residual),
         "dual_residual": float(solution.primal_residual),
         "steps": int(solution.steps),
@@ -72,4 +72,4 @@ def _spelled(name: str, value: Any) -> str:
         return str(value)
     if name.endswith("seconds"):
         return f"{value:.3f}"
-    return f"{value:.1e}" if name.endswith(("gap", "residual")) else f"{value:.10g}"
+    return f"{value:.1e}" if name.endswith(("gap", "error", "residual")) else f"{value:.10g}"

@@ -74,8 +74,12 @@ class Cone(abc.ABC):
         """`values` (count, n), summed over the indices that must share a scale factor; in NumPy too."""
 
     @abc.abstractmethod
-    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
-        """X with its parts below `least` set to zero, still in the cone; and a bound on each entry."""
+    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> jax.Array:
+        """X with its parts below `least` set to zero, still in the cone."""
+
+    @abc.abstractmethod
+    def entry_bounds(self, X: jax.Array) -> jax.Array:
+        """The size against which each entry of a point of the cone is measured, which is at least its own."""
 
     # The interior-point step.
 

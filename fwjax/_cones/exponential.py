@@ -27,6 +27,9 @@ class Exponential(Nonsymmetric):
     def logarithms(self, x: jax.Array, y: jax.Array, z: jax.Array) -> list[jax.Array]:
         return [y * jnp.log(z / y) - x, y, z]
 
+    def is_member(self, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        return (y >= 0) & (z >= 0) & (x <= jnp.where(y > 0, y * jnp.log(z / y), 0))
+
     def from_dual(self, u: jax.Array, v: jax.Array, w: jax.Array) -> tuple[jax.Array, ...]:
         return u - v, -u, w
 

@@ -28,13 +28,17 @@ _SHADOW_STEPS, _SHADOW_ACCURACY = 40, 1e-3  # Newton's method; its last step squ
 
 
 class Nonsymmetric(VectorCone):
-    """A subclass gives the arguments of the barrier's logarithms, the centre, and the dual cone."""
+    """A subclass gives the arguments of the barrier's logarithms, the closed cone, its dual and its centre."""
 
     is_symmetric: ClassVar[bool] = False
 
     @abc.abstractmethod
     def logarithms(self, x: jax.Array, y: jax.Array, z: jax.Array) -> list[jax.Array]:
         """The barrier is minus the sum of the logarithms of these, which are all positive only inside."""
+
+    @abc.abstractmethod
+    def is_member(self, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        """Whether each triple is in the cone, its boundary included."""
 
     @abc.abstractmethod
     def from_dual(self, u: jax.Array, v: jax.Array, w: jax.Array) -> tuple[jax.Array, ...]:
@@ -64,9 +68,7 @@ class Nonsymmetric(VectorCone):
         return jnp.stack([term > 0 for term in self.logarithms(*entries)]).all(0)[:, None]
 
     def contains(self, v: jax.Array, is_dual: bool) -> jax.Array:
-        size = jnp.abs(v).max(1, keepdims=True)
-        nudge = jnp.finfo(v.dtype).eps * self.rows(self.centre(stack(v)))
-        return self._is_interior(v / jnp.where(size > 0, size, 1) + nudge, is_dual)
+        return self.is_member(*(self.from_dual(*_entries(v)) if is_dual else _entries(v)))[:, None]
 
     def _barrier(self, s: jax.Array) -> jax.Array:
         return -total(map(jnp.log, self.logarithms(*_entries(s))))[:, None]

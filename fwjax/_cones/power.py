@@ -54,6 +54,10 @@ class Power(Nonsymmetric):
         mean = x**alpha * y**beta
         return [mean - z, mean + z, x**beta, y**alpha]
 
+    def is_member(self, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        alpha, beta = self._exponents(x)
+        return (x >= 0) & (y >= 0) & (abs(z) <= x**alpha * y**beta)
+
     def from_dual(self, u: jax.Array, v: jax.Array, w: jax.Array) -> tuple[jax.Array, ...]:
         alpha, beta = self._exponents(u)
         return u / alpha, v / beta, w

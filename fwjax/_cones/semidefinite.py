@@ -38,11 +38,13 @@ class Semidefinite(Cone):
     def pooled(self, values: jax.Array) -> jax.Array:
         return values
 
-    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
-        diagonal = linalg.diagonal(X)
-        root = jnp.sqrt(jnp.where(diagonal > least, diagonal, 0))
-        bound = root[..., :, None] * root[..., None, :]
-        return jnp.where(bound > 0, X, 0), bound
+    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> jax.Array:
+        is_large = linalg.diagonal(X) > least
+        return jnp.where(is_large[..., :, None] & is_large[..., None, :], X, 0)
+
+    def entry_bounds(self, X: jax.Array) -> jax.Array:
+        root = jnp.sqrt(linalg.diagonal(X))
+        return root[..., :, None] * root[..., None, :]
 
     def factor(self, X: jax.Array, is_dual: bool) -> jax.Array:
         return linalg.factor(X if self.used is None else X + (_identity(X) - self.centre(X)))

@@ -38,11 +38,13 @@ class VectorCone(Cone):
     def pooled(self, values: jax.Array) -> jax.Array:
         return xp.repeat(row_sums(self.rows(values)), self.width).reshape(values.shape)
 
-    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> tuple[jax.Array, jax.Array]:
+    def face(self, X: jax.Array, least: jax.Array, is_dual: bool) -> jax.Array:
         v = self.rows(X)
         large = jnp.where(jnp.abs(v) > least, v, 0)
-        kept = stack(jnp.where(self.contains(large, is_dual), large, v))
-        return kept, jnp.abs(kept)
+        return stack(jnp.where(self.contains(large, is_dual), large, v))
+
+    def entry_bounds(self, X: jax.Array) -> jax.Array:
+        return jnp.abs(X)
 
 
 def stack(rows: jax.Array) -> jax.Array:

@@ -25,6 +25,7 @@ _FIGURES = {
     "objective": ".9g",
     "dual_objective": ".9g",
     "gap": ".1e",
+    "objective_error": ".1e",
     "primal_residual": ".1e",
     "dual_residual": ".1e",
     "steps": ".0f",

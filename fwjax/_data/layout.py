@@ -45,6 +45,17 @@ def concatenate(arrays: Sequence[Any], axis: int = 0) -> Any:
     return (np if all(isinstance(a, np.ndarray) for a in arrays) else jnp).concatenate(arrays, axis)
 
 
+def flat(stacks: Sequence[Any]) -> Any:
+    """All the entries of some arrays, as one vector."""
+    return linalg.xp.concatenate([stack.reshape(-1) for stack in stacks])
+
+
+def unflat(entries: Any, like: Sequence[Any]) -> Stacks:
+    """The inverse of `flat`."""
+    parts = linalg.xp.split(entries, np.cumsum([stack.size for stack in like])[:-1])
+    return tuple(part.reshape(stack.shape) for part, stack in zip(parts, like, strict=True))
+
+
 @dataclass(frozen=True)
 class Layout:
     """The static map between the user's blocks and the stacks."""

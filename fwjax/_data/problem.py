@@ -17,12 +17,29 @@ from fwjax._data.layout import Layout, Slot, concatenate
 from fwjax._data.sparse import Pattern, Sparse
 
 
+class Model(NamedTuple):
+    """What the user's model is to a problem that was made from it.
+
+    Attributes:
+        offset: the model's value is that of the problem plus this constant, up to its sign.
+        side: 0 if the model is the primal, and 1 if it is the dual.
+    """
+
+    offset: Any
+    side: Any
+
+    def sides(self) -> Any:
+        """Whether the model is the primal, and whether it is the dual, as (2,)."""
+        return self.side == np.arange(2, dtype=self.side.dtype)
+
+
 class Data(NamedTuple):
     """A problem as it is stored.
 
     `C` and `A` have one entry a stack of `layout`: a `Sparse`, or a dense (count, n, n) for C and
     (m, count, n, n) for A. `quadratic` is a dense (m, m). Only a padded problem has `used`: for each
     stack None, or a (count, n) that is 1 at the problem's own indices and 0 at padding, where the data is 0.
+    Without a `model`, the user's model is the primal as it stands.
     """
 
     layout: Layout
@@ -32,6 +49,7 @@ class Data(NamedTuple):
     free: tuple[Any, Any] | None = None
     quadratic: Any = None
     used: tuple[Any, ...] | None = None
+    model: Model | None = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -171,12 +189,19 @@ def stacked(problem: Problem) -> Data:
 
 
 def from_stacks(
-    layout: Layout, C: Any, A: Any, b: Any, free: Any = None, quadratic: Any = None, used: Any = None
+    layout: Layout,
+    C: Any,
+    A: Any,
+    b: Any,
+    free: Any = None,
+    quadratic: Any = None,
+    used: Any = None,
+    model: Model | None = None,
 ) -> Problem:
     """A problem from `Data` that is of one precision, and known to be well shaped."""
     problem = object.__new__(Problem)
     C, A = (tuple(stacks) if isinstance(stacks, list) else stacks for stacks in (C, A))
-    problem._data = Data(layout, C, A, b, free, quadratic, used)
+    problem._data = Data(layout, C, A, b, free, quadratic, used, model)
     return problem
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
+from fwjax._data.problem import Model
 
 T = TypeVar("T")
 
@@ -72,6 +73,7 @@ class Program:
     Q: jax.Array | None
     cones: tuple[Cone, ...]
     units: Units
+    model: Model
     is_valid: jax.Array
 
     @property
@@ -90,6 +92,18 @@ class Program:
     def unit_point(self) -> Point:
         """X = S = I, with y and u zero."""
         return Point(self.identity(), jnp.zeros_like(self.b), self.identity(), jnp.zeros_like(self.c))
+
+    def absolute(self) -> Program:
+        """The program whose entries are the moduli of this one's."""
+        return jax.tree.map(lambda a: jnp.abs(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a, self)
+
+    def without_cost(self, condition: Any) -> Program:
+        """If `condition` holds, the program in which the model has its constraints alone."""
+        is_primal, is_dual = condition & self.model.sides()
+        C, c = jax.tree.map(lambda a: jnp.where(is_primal, 0, a), (self.C, self.c))
+        b, Q = jax.tree.map(lambda a: jnp.where(is_dual, 0, a), (self.b, self.Q))
+        model = self.model._replace(offset=jnp.where(condition, 0, self.model.offset))
+        return replace(self, C=C, c=c, b=b, Q=Q, model=model)
 
     def image(self, X: Stacks, u: jax.Array, y: jax.Array | None = None) -> jax.Array:
         """A(X) + F u + Q y."""

@@ -11,7 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax._data.program import Program
-from fwjax._data.quality import default_tolerance
+
+
+def default_tolerance(dtype: Any) -> float:
+    """The default of `tol`."""
+    return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def checking_tolerance(dtype: Any) -> float:
+    """The default of `verify`'s `tol`."""
+    return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-3
+
+
+def least_gap(dtype: Any) -> float:
+    """The relative gap below which rounding spoils a Schur complement for the derivative."""
+    return 200 * float(jnp.finfo(dtype).eps)
 
 
 @jax.tree_util.register_dataclass
@@ -21,6 +35,7 @@ class Settings:
 
     Attributes:
         smoothing: the mu to end at, in the user's units; 0 unless `is_smoothed`.
+        seeks_feasibility: if given, whether to end at the first feasible point of the model's own side.
         is_centred: whether to end on the central path, as derivatives need, even without smoothing.
         is_differentiated: whether also to go on until the ranks of X and S are clear.
         is_recorded: whether anything reads the steps' records.
@@ -29,6 +44,7 @@ class Settings:
     tol: Any
     max_steps: Any
     smoothing: Any
+    seeks_feasibility: Any = None
     is_smoothed: bool = field(default=False, metadata={"static": True})
     is_centred: bool = field(default=False, metadata={"static": True})
     is_differentiated: bool = field(default=False, metadata={"static": True})

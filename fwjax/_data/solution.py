@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,8 @@ class Solution:
         status: an integer array that compares equal to a `Status`.
         steps: the number of steps taken.
         history: a `History` if one was asked for, else None.
+        objective_error: an estimate of the objective's error, relative like the gap: the largest of the gap,
+            <X, S>, and how far the residuals can move the optimal value.
     """
 
     X: _Blocks = _Blocks()
@@ -66,6 +69,7 @@ class Solution:
     status: jax.Array
     steps: jax.Array
     history: History | None = None
+    objective_error: Any = math.nan
 
     @property
     def factor(self) -> Any:

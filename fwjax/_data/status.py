@@ -16,7 +16,6 @@ class Status(enum.IntEnum):
     ALMOST_OPTIMAL = 1
     PRIMAL_INFEASIBLE = 2
     DUAL_INFEASIBLE = 3
-    NO_INTERIOR = 4
     MAX_STEPS = 5
     STALLED = 6
     INVALID_DATA = 7
@@ -36,21 +35,17 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.OPTIMAL: "The residuals and the duality gap meet the tolerance.",
+    Status.OPTIMAL: "The residuals and the objective's error meet the tolerance.",
     Status.ALMOST_OPTIMAL: (
-        "Progress ended close to an optimum but short of the tolerance: check whether the residuals and "
-        "the gap are small enough for you, or raise tol."
+        "Progress ended short of the tolerance, but within its square root: check whether the residuals and "
+        "objective_error are small enough for you, or raise tol."
     ),
     Status.PRIMAL_INFEASIBLE: (
         "No psd X meets the constraints; y proves it, with b'y = 1 and -sum_i y_i A_i psd."
     ),
     Status.DUAL_INFEASIBLE: (
-        "No y makes S psd, so the primal is unbounded if it is feasible; the psd X proves it, with cost -1 "
-        "and A(X) = 0."
-    ),
-    Status.NO_INTERIOR: (
-        "No strictly feasible point was found: use PrimalDual() or FactorWidth(auxiliary=True), which need "
-        "no interior."
+        "The primal is feasible and unbounded, so no y makes S psd; the psd X proves it, with cost -1 and "
+        "A(X) = 0."
     ),
     Status.MAX_STEPS: "The step limit came first: raise max_steps, or continue with start=solution.",
     Status.STALLED: (
@@ -69,6 +64,16 @@ _ADVICE = {
         "rank."
     ),
 }
+
+
+def is_solved(status: Any) -> Any:
+    """Whether the status comes with an optimum."""
+    return (status == Status.OPTIMAL) | (status == Status.ALMOST_OPTIMAL)
+
+
+def is_ray(status: Any) -> Any:
+    """Whether it comes with a certificate that one side is infeasible."""
+    return (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
 
 
 class StepKind(enum.IntEnum):

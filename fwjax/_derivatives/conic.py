@@ -19,11 +19,11 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import Elimination
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
-from fwjax._data.quality import least_gap, norm
-from fwjax._data.settings import Settings
-from fwjax._data.status import Status
+from fwjax._data.settings import Settings, least_gap
+from fwjax._data.status import is_solved
 from fwjax._derivatives.refine import Sweep, refine
 from fwjax._derivatives.rule import tangent
+from fwjax._linalg import norm
 from fwjax._linalg.basic import total
 from fwjax._methods.driver import Outcome
 from fwjax._systems.factorise import factorise
@@ -35,9 +35,9 @@ _LIMIT_GAIN, _LIMIT_ENOUGH, _LIMIT_REACHED = 0.55, 0.02, 1e-4
 
 @tangent.register
 def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_smoothing: Any) -> Any:
-    is_solved = (outcome.status == Status.OPTIMAL) | (outcome.status == Status.ALMOST_OPTIMAL)
+    has_optimum = is_solved(outcome.status)
     # A failed member is linearised at a harmless point, since zero times NaN is not zero.
-    point = linalg.select(is_solved, outcome.point, program.unit_point())
+    point = linalg.select(has_optimum, outcome.point, program.unit_point())
     d_mu = d_smoothing / lax.stop_gradient(program.units.objective)
 
     with jax.default_matmul_precision("highest"):
@@ -49,13 +49,13 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
             return _conditions(data, point, [mu] * len(data.cones))
 
         change = jax.jvp(conditions, (program, inverse.mu), (d_program, d_mu))[1]
-        d_point = _solve_linearised(inverse, program, point, jax.tree.map(jnp.negative, change), is_solved)
+        d_point = _solve_linearised(inverse, program, point, jax.tree.map(jnp.negative, change), has_optimum)
         if settings.is_smoothed:
             d_objectives = jax.jvp(_objectives, (program, point), (d_program, d_point))[1]
         else:  # the envelope theorem needs no solve
             d_objectives = (jax.jvp(lambda data: _lagrangian(data, point), (program,), (d_program,))[1],) * 2
 
-    return jax.tree.map(lambda d: jnp.where(is_solved, d, 0), (d_point, d_objectives))
+    return jax.tree.map(lambda d: jnp.where(has_optimum, d, 0), (d_point, d_objectives))
 
 
 def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:

@@ -16,11 +16,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from fwjax import _linalg as linalg
-from fwjax._data.quality import norm
 from fwjax._data.settings import Settings
-from fwjax._data.status import Status
+from fwjax._data.status import is_solved
 from fwjax._derivatives.minres import minres
 from fwjax._derivatives.rule import tangent
+from fwjax._linalg import norm
 from fwjax._methods.driver import Outcome
 from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
 from fwjax._methods.low_rank.schedule import goal
@@ -31,9 +31,9 @@ _MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
 
 @tangent.register
 def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program: Any, _: Any) -> Any:
-    is_solved = (outcome.status == Status.OPTIMAL) | (outcome.status == Status.ALMOST_OPTIMAL)
+    has_optimum = is_solved(outcome.status)
     # A failed member is linearised at a harmless point, since zero times NaN is not zero.
-    point: Point = jax.tree.map(lambda a: jnp.where(is_solved, a, 0), outcome.point)
+    point: Point = jax.tree.map(lambda a: jnp.where(has_optimum, a, 0), outcome.point)
     z, unpack = _packed(point.x, point.y)
     fixed = lax.stop_gradient(point.x.V)
     tol = _MARGIN * goal(lax.stop_gradient(settings))
@@ -64,9 +64,9 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
             lambda data: jax.value_and_grad(lagrangian)(z, data), (program,), (d_program,)
         )[1]
         hessian = jax.linearize(lambda z: jax.grad(lagrangian)(z, program), z)[1]
-        d_z = lax.custom_linear_solve(hessian, jnp.where(is_solved, -change, 0), solve, symmetric=True)
-    d_point = Point(*unpack(jnp.where(is_solved, d_z, 0)), jnp.zeros_like(point.shift))
-    return d_point, (jnp.where(is_solved, d_objective, 0),) * 2
+        d_z = lax.custom_linear_solve(hessian, jnp.where(has_optimum, -change, 0), solve, symmetric=True)
+    d_point = Point(*unpack(jnp.where(has_optimum, d_z, 0)), jnp.zeros_like(point.shift))
+    return d_point, (jnp.where(has_optimum, d_objective, 0),) * 2
 
 
 def _packed(x: Primal, y: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], tuple[Primal, jax.Array]]]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.quality import norm
+from fwjax._linalg import norm
 
 
 class _Column(NamedTuple):

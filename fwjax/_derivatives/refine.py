@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point
-from fwjax._data.quality import default_tolerance, norm
+from fwjax._data.settings import default_tolerance
+from fwjax._linalg import norm
 
 _MAX_SWEEPS = 30
 _LEAST_GAIN = 0.8  # a correction that is not so much smaller than the last one is rounding, or diverges

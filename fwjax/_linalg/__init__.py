@@ -1,6 +1,6 @@
 """Dense linear algebra on stacks (..., n, n): the only code that knows of LAPACK, batching and platforms."""
 
-from fwjax._linalg.basic import adj, all_finite, congruence, diagonal, inner, matmul, matvec, sym
+from fwjax._linalg.basic import adj, all_finite, congruence, diagonal, inner, matmul, matvec, norm, sym
 from fwjax._linalg.batching import anywhere
 from fwjax._linalg.factors import (
     cholesky,
@@ -16,15 +16,27 @@ from fwjax._linalg.factors import (
     solve_upper,
     times_inverse,
 )
-from fwjax._linalg.host import home, is_eager, is_on_host, namespace, stop_gradient, to_device, to_numpy, xp
+from fwjax._linalg.host import (
+    home,
+    is_eager,
+    is_on_host,
+    is_traced,
+    namespace,
+    stop_gradient,
+    to_device,
+    to_numpy,
+    xp,
+)
 from fwjax._linalg.loops import (
     batched_like,
+    blank,
     cond,
     fori_loop,
     host_loop,
     inside_loop,
     materialised,
     select,
+    when,
     while_loop,
 )
 from fwjax._linalg.programs import jit
@@ -36,6 +48,7 @@ __all__ = [
     "all_finite",
     "anywhere",
     "batched_like",
+    "blank",
     "cholesky",
     "cond",
     "congruence",
@@ -54,6 +67,7 @@ __all__ = [
     "is_eager",
     "is_inverted",
     "is_on_host",
+    "is_traced",
     "jit",
     "materialised",
     "matmul",
@@ -61,6 +75,7 @@ __all__ = [
     "max_steps",
     "min_eigenvalue",
     "namespace",
+    "norm",
     "off_centre",
     "pivots",
     "select",
@@ -72,6 +87,7 @@ __all__ = [
     "times_inverse",
     "to_device",
     "to_numpy",
+    "when",
     "while_loop",
     "xp",
 ]

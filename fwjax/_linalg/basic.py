@@ -51,6 +51,11 @@ def inner(X: Any, Y: Any) -> jax.Array:
     return total(_inner(x, y) for x, y in pairs)
 
 
+def norm(tree: Any) -> jax.Array:
+    """The 2-norm of an array, or of all the arrays of a pytree together."""
+    return xp.sqrt(inner(tree, tree))
+
+
 @jit_unless_numpy
 def _inner(x: jax.Array, y: jax.Array) -> jax.Array:
     if isinstance(x, jax.Array) and x.ndim == 1 and x.shape == y.shape and len(x) > _UNROLLED_SUM:

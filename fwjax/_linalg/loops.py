@@ -52,6 +52,21 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
+def when(condition: Any, function: Callable[[T], T], value: T) -> T:
+    """`function(value)` if `condition` holds, else `value`.
+
+    Unlike `lax.cond`, under `vmap` it does no work unless some member of the batch needs it.
+    """
+    return while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.asarray(False), function(carry[1])), (condition, value)
+    )[1]
+
+
+def blank(function: Callable[[], T]) -> T:
+    """Zeros in the shape of the result, to open a loop without compiling its body twice."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
+
+
 def batched_like(flag: jax.Array, tree: T) -> T:
     """`tree`, batched under `vmap` wherever `flag` is. Otherwise JAX finds out by tracing loops again."""
     return jax.tree.map(lambda x: lax.select(flag, x, x), tree)

@@ -10,8 +10,7 @@ import jax
 from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem
 from fwjax._data.program import Program
-from fwjax._data.quality import default_tolerance
-from fwjax._data.settings import Settings
+from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._methods import driver, result
 from fwjax._methods.driver import Outcome
@@ -25,6 +24,7 @@ class Algorithm(abc.ABC):
     """
 
     max_steps: ClassVar[int]
+    proves_infeasibility: ClassVar[bool] = True
     keeps_verdict: ClassVar[bool] = False  # whether steps after the end leave the outcome as it was
 
     @abc.abstractmethod
@@ -58,14 +58,15 @@ class Algorithm(abc.ABC):
         self, program: Any, settings: Settings, start: Any, history: int | None, verbose: bool
     ) -> Outcome:
         """A whole run, which ends on the central path where the settings ask for that."""
-        return driver.run(self, program, settings, start, history, verbose)
+        run = driver.run_and_check if self.proves_infeasibility else driver.run
+        return run(self, program, settings, start, history, verbose)
 
     def objectives(self, program: Program, point: Any) -> tuple[jax.Array, jax.Array]:
         """The primal and the dual objective."""
         return program.objective(point), program.dual_objective(point)
 
     def solution(
-        self, layout: Layout, program: Any, scaling: Any, outcome: Outcome, objectives: Any = None
+        self, layout: Layout, program: Any, scaling: Any, tol: Any, outcome: Outcome, objectives: Any = None
     ) -> Solution:
         """`outcome` in the user's terms. `objectives`, if given, carry their derivatives."""
-        return result.solution(layout, program, scaling, outcome, objectives)
+        return result.solution(layout, program, scaling, tol, outcome, objectives)

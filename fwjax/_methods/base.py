@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
+from fwjax._judge import verdict
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 
@@ -37,6 +39,7 @@ class State:
     kind: jax.Array
     _iterate: Any
     _settings: Settings
+    _needs_check: jax.Array
 
 
 class Method(abc.ABC):
@@ -55,7 +58,9 @@ class Method(abc.ABC):
 
     def solution(self, problem: Problem, state: State) -> Solution:
         """What `solve` would return if it stopped at `state`: `MAX_STEPS` unless it is `done`."""
-        return _solution(problem, self._algorithm(), state)
+        may_check = linalg.is_traced(state) or bool(state._needs_check)  # a check is a whole run to compile
+        algorithm = self._algorithm()
+        return _solution(problem, algorithm, state, may_check and algorithm.proves_infeasibility)
 
 
 @linalg.standard_promotion
@@ -73,9 +78,18 @@ def prepare(
     return algorithm, settings, algorithm.prepare(problem, start)
 
 
-def _state(program: Any, settings: Settings, iterate: driver.Iterate) -> State:
-    done = driver.status(program, settings, iterate) != driver.RUNNING
-    return State(done, iterate.steps, **vars(iterate.record), _iterate=iterate, _settings=settings)
+def _state(algorithm: Algorithm, program: Any, settings: Settings, iterate: driver.Iterate) -> State:
+    status, needs_check = driver.status(program, settings, iterate), jnp.asarray(False)
+    if algorithm.proves_infeasibility:
+        needs_check = verdict.needs_feasibility_check(program, status, iterate.is_feasible)
+    return State(
+        status != driver.RUNNING,
+        iterate.steps,
+        *vars(iterate.record).values(),
+        iterate,
+        settings,
+        needs_check,
+    )
 
 
 @linalg.jit
@@ -83,7 +97,7 @@ def _init(problem: Problem, algorithm: Algorithm, settings: Settings, start: Any
     program, scaling = algorithm.scaled(problem)
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.init(program, settings, start and scaling.from_user(start))
-    return _state(program, settings, iterate)
+    return _state(algorithm, program, settings, iterate)
 
 
 @linalg.jit
@@ -91,12 +105,16 @@ def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
     program, _ = algorithm.scaled(problem)
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.step(program, state._settings, state._iterate)
-    return _state(program, state._settings, linalg.select(state.done, state._iterate, iterate))
+    return _state(algorithm, program, state._settings, linalg.select(state.done, state._iterate, iterate))
 
 
-@linalg.jit
-def _solution(problem: Problem, algorithm: Algorithm, state: State) -> Solution:
-    program, scaling = algorithm.scaled(problem)
-    status = jnp.where(state.done, driver.status(program, state._settings, state._iterate), Status.MAX_STEPS)
+@functools.partial(linalg.jit, static_argnames="may_check")
+def _solution(problem: Problem, algorithm: Algorithm, state: State, may_check: bool) -> Solution:
+    (program, scaling), settings = algorithm.scaled(problem), state._settings
+    status = jnp.where(state.done, driver.status(program, settings, state._iterate), Status.MAX_STEPS)
     outcome = driver.Outcome(state._iterate.point, status.astype(jnp.int32), state.steps, None)
-    return algorithm.solution(stacked(problem).layout, program, scaling, outcome)
+    if may_check:
+        outcome, _ = driver.check_feasibility(
+            algorithm, program, settings, None, outcome, is_wanted=state._needs_check
+        )
+    return algorithm.solution(stacked(problem).layout, program, scaling, settings.tol, outcome)

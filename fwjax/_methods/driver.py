@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,6 +12,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import History, Status, StepKind
+from fwjax._judge import verdict
 from fwjax._linalg.pool import pooled_loop
 
 RUNNING = -1
@@ -28,6 +28,10 @@ class Iterate(Protocol):
     @property
     def status(self) -> jax.Array:
         """An int32 `Status`, or `RUNNING`. The driver itself sees to `MAX_STEPS` and to invalid data."""
+
+    @property
+    def is_feasible(self) -> jax.Array:
+        """Whether the run has met a feasible point of the model's own side."""
 
     @property
     def steps(self) -> jax.Array:
@@ -52,50 +56,123 @@ class Outcome(NamedTuple):
 
 def status(program: Program, settings: Settings, state: Iterate) -> jax.Array:
     """The state's `Status`, or `RUNNING`."""
-    is_cut_short = (state.status == RUNNING) & (state.steps >= settings.max_steps)
-    verdict = jnp.where(is_cut_short, Status.MAX_STEPS, state.status)
-    return jnp.where(program.is_valid & settings.are_valid(), verdict, Status.INVALID_DATA).astype(jnp.int32)
+    found = jnp.where(
+        (state.status == RUNNING) & (state.steps >= settings.max_steps), Status.MAX_STEPS, state.status
+    )
+    if settings.seeks_feasibility is not None:
+        found = jnp.where(settings.seeks_feasibility & state.is_feasible, Status.OPTIMAL, found)
+    return jnp.where(program.is_valid & settings.are_valid(), found, Status.INVALID_DATA).astype(jnp.int32)
 
 
 def run(
     algorithm: Any,
     program: Program,
     settings: Settings,
-    start: Point | None = None,
+    start: Any = None,
     history: int | None = None,
     verbose: bool = False,
 ) -> Outcome:
-    """Step an `Algorithm` until there is a verdict. `history` is the number of entries to keep room for."""
-    settings = dataclasses.replace(settings, is_recorded=history is not None or verbose)
+    """Step an `Algorithm` until it ends. `history` is the number of entries to keep room for."""
+    outcome, _ = _attempt(algorithm, program, settings, start, _nothing(program, None, history), verbose)
+    return _padded(outcome)
 
-    def note(state: Iterate, log: History | None) -> History | None:
-        if verbose:
-            jax.debug.callback(_print_step, state.steps, state.record)
-        if log is None or not history:
-            return log
-        return jax.tree.map(
-            lambda column, x: column.at[jnp.maximum(state.steps - 1, 0)].set(x), log, state.record
+
+class _Attempts(NamedTuple):
+    outcome: Outcome
+    goes_on: jax.Array
+    number: jax.Array
+
+
+def run_and_check(
+    algorithm: Any, program: Program, settings: Settings, start: Any, history: int | None, verbose: bool
+) -> Outcome:
+    """`run`, and then `check_feasibility` if the judge asks for it. Both are one piece of compiled code."""
+
+    def attempt(old: _Attempts) -> _Attempts:
+        outcome, is_feasible = check_feasibility(
+            algorithm, program, settings, start, old.outcome, verbose, old.number > 0, old.goes_on
         )
+        goes_on = (old.number == 0) & verdict.needs_feasibility_check(program, outcome.status, is_feasible)
+        return _Attempts(outcome, goes_on, old.number + 1)
 
-    def is_running(data: tuple[Program, Settings], carry: _Carry) -> jax.Array:
-        return status(*data, carry[0]) == RUNNING
+    first = _nothing(program, program.unit_point(), history), jnp.asarray(True)
+    first = linalg.batched_like(program.is_valid, first)
+    last = linalg.while_loop(
+        lambda old: linalg.anywhere(old.goes_on), attempt, _Attempts(*first, jnp.int32(0))
+    )
+    return _padded(last.outcome)
 
-    def advance(data: tuple[Program, Settings], carry: _Carry) -> _Carry:
-        state = algorithm.step(*data, carry[0])
-        return state, note(state, carry[1])
+
+def check_feasibility(
+    algorithm: Any,
+    program: Program,
+    settings: Settings,
+    start: Any,
+    first: Outcome,
+    verbose: bool = False,
+    is_check: Any = True,
+    is_wanted: Any = True,
+) -> tuple[Outcome, jax.Array]:
+    """The outcome once the model's constraints have been solved alone, with the steps that `first` has left.
+
+    Unless `is_check` this is the first run itself. The second result is `Iterate.is_feasible`.
+    """
+    left = jnp.where(is_wanted, settings.max_steps - first.steps, 0)
+    settings = dataclasses.replace(settings, max_steps=left, seeks_feasibility=is_check)
+    new, is_feasible = _attempt(algorithm, program.without_cost(is_check), settings, start, first, verbose)
+    checked = verdict.after_feasibility_check(program, first[:2], new[:2])
+    point, found = linalg.select(is_check, checked, new[:2])
+    return linalg.select(is_wanted, new._replace(point=point, status=found), first), is_feasible
+
+
+def _nothing(program: Program, point: Any, history: int | None) -> Outcome:
+    """The outcome before any step."""
+    log = None
+    if history is not None:
+        zeros = jnp.zeros(history, program.b.dtype)
+        log = History(zeros, zeros, zeros, jnp.zeros(history, jnp.int32))
+    return Outcome(point, jnp.int32(RUNNING), jnp.int32(0), log)
+
+
+def _attempt(
+    algorithm: Any, program: Program, settings: Settings, start: Any, before: Outcome, verbose: bool
+) -> tuple[Outcome, jax.Array]:
+    """One run, whose steps and history go on from those `before`."""
+    settings = dataclasses.replace(settings, is_recorded=before.history is not None or verbose)
+
+    def note(taken: jax.Array, state: Iterate, log: History | None) -> History | None:
+        if verbose:
+            jax.debug.callback(_print_step, taken + state.steps, state.record)
+        at = taken + jnp.maximum(state.steps - 1, 0)
+        return log and jax.tree.map(lambda column, x: column.at[at].set(x), log, state.record)
+
+    def is_running(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> jax.Array:
+        return status(*data[:2], carry[0]) == RUNNING
+
+    def advance(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> _Carry:
+        state = algorithm.step(*data[:2], carry[0])
+        return state, note(data[2], state, carry[1])
 
     with jax.default_matmul_precision("highest"):
         state = algorithm.init(program, settings, start)
-        log = None if history is None else jax.tree.map(lambda x: jnp.zeros(history, x.dtype), state.record)
-        data, first = (program, settings), (state, note(state, log))
+        data, first = (program, settings, before.steps), (state, note(before.steps, state, before.history))
         if algorithm.keeps_verdict:
             state, log = pooled_loop(is_running, advance, data, first)
         else:
-            state, log = linalg.while_loop(partial(is_running, data), partial(advance, data), first)
-    if history is not None:
-        padding = History(**(vars(state.record) | {"kind": jnp.int32(StepKind.NONE)}))
-        log = linalg.select(jnp.arange(history) < state.steps, log, padding)
-    return Outcome(state.point, status(program, settings, state), state.steps, log)
+            state, log = linalg.while_loop(
+                lambda now: is_running(data, now), lambda now: advance(data, now), first
+            )
+    found = status(program, settings, state)
+    return Outcome(state.point, found, before.steps + state.steps, log), state.is_feasible
+
+
+def _padded(outcome: Outcome) -> Outcome:
+    """With the history's last entry repeated to its end."""
+    if (log := outcome.history) is None:
+        return outcome
+    last = jax.tree.map(lambda column: column[jnp.maximum(outcome.steps - 1, 0)], log)
+    padding = dataclasses.replace(last, kind=jnp.int32(StepKind.NONE))
+    return outcome._replace(history=linalg.select(jnp.arange(len(log.kind)) < outcome.steps, log, padding))
 
 
 def _print_step(steps: Any, record: History) -> None:

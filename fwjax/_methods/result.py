@@ -13,20 +13,20 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Layout, Stacked, Stacks
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Point, Program
-from fwjax._data.quality import Quality, linear_gains, relative_gap
 from fwjax._data.solution import Solution, stored
 from fwjax._data.status import Status
+from fwjax._judge.quality import Quality, linear_gains, relative_gap
 from fwjax._methods.driver import Outcome
 from fwjax._reformulate.scale import Scaling
 
 
 def solution(
-    layout: Layout, program: Program, scaling: Scaling, outcome: Outcome, objectives: Any = None
+    layout: Layout, program: Program, scaling: Scaling, tol: Any, outcome: Outcome, objectives: Any = None
 ) -> Solution:
     """Unscale and measure `outcome`. `objectives`, if given, are the scaled ones with their derivatives."""
     status, point = outcome.status, outcome.point
     fixed = lax.stop_gradient(program)
-    quality = Quality.of(fixed, lax.stop_gradient(point))
+    quality = Quality.of(fixed, *lax.stop_gradient((point, tol)))
     unit = fixed.units.objective
     is_primal_ray, is_dual_ray = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
     has_point = ~is_primal_ray & ~is_dual_ray & (status != Status.INVALID_DATA)
@@ -41,8 +41,14 @@ def solution(
     limit = jnp.where(is_primal_ray, jnp.inf, jnp.where(is_dual_ray, -jnp.inf, jnp.nan))
     values = objectives or (quality.objective, quality.dual_objective)
     objective, dual_objective = (jnp.where(has_point, value * unit, limit) for value in values)
-    errors = (relative_gap(fixed, quality.objective, quality.dual_objective), *quality.user_errors[:2])
-    gap, primal_residual, dual_residual = (jnp.where(has_point, error, jnp.inf) for error in errors)
+    errors = (
+        relative_gap(fixed, quality.objective, quality.dual_objective),
+        *quality.reported,
+        quality.errors[2],
+    )
+    gap, primal_residual, dual_residual, objective_error = (
+        jnp.where(has_point, error, jnp.inf) for error in errors
+    )
     return Solution(
         X=Stacked(X, layout),
         S=Stacked(S, layout),
@@ -56,6 +62,7 @@ def solution(
         status=status,
         steps=outcome.steps,
         history=outcome.history,
+        objective_error=objective_error,
     )
 
 

@@ -69,7 +69,7 @@ def as_semidefinite(problem: Problem, who: str) -> Arrows:
     if not cones:
         return same
     C, A = same._each(_arrow, data.C), same._each(_arrow, data.A)
-    return Arrows(from_stacks(_layout(data.layout), C, A, data.b, data.free), data.layout)
+    return Arrows(from_stacks(_layout(data.layout), C, A, data.b, data.free, model=data.model), data.layout)
 
 
 def _layout(layout: Layout) -> Layout:

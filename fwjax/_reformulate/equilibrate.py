@@ -15,8 +15,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
-from fwjax._data.layout import Stacks
-from fwjax._data.sparse import is_sparse
+from fwjax._data.layout import Stacks, flat
 from fwjax._linalg import xp
 from fwjax._linalg.basic import total
 from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
@@ -36,12 +35,13 @@ class _Weights(NamedTuple):
     number: jax.Array
 
 
-def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides: int) -> Stacks:
+def equilibrate(
+    cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides: int, is_always: bool
+) -> Stacks:
     """For each stack the diagonal (count, n) of the D in D C D and D A_i D.
 
     The last stack holds the free variables and then so many right-hand `sides`, as 1 x 1 blocks.
     """
-    C = [stack if is_sparse(stack) else stack[None] for stack in C]
     A, C = ([mapped(lambda a: xp.sqrt(xp.abs(a)), stack) for stack in stacks] for stacks in (A, C))
     dtype = C[-1].dtype
     limit = 2.0 ** (_LARGEST[np.finfo(dtype).bits] / 2)
@@ -66,7 +66,7 @@ def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides
             xp.clip(d * xp.sqrt(_quotient(count, part)), 1 / limit, limit)
             for d, count, part in zip(old.indices, index_counts, parts, strict=True)
         )
-        change = xp.abs(xp.log(_joined(indices) / _joined(old.indices))).max()
+        change = xp.abs(xp.log(flat(indices) / flat(old.indices))).max()
         return _Weights(indices, row_counts, index_counts, change, old.number + 1)
 
     def goes_on(state: _Weights) -> jax.Array:
@@ -78,19 +78,15 @@ def equilibrate(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], sides
     loop = linalg.host_loop if arrays is np else linalg.while_loop
     found = loop(goes_on, sweep, _Weights(ones, rows, ones, change, arrays.int32(0)))
 
-    orders, is_used = 2 * xp.log2(_joined(found.indices)[:-sides]), _joined(found.index_counts)[:-sides] > 0
+    orders, is_used = 2 * xp.log2(flat(found.indices)[:-sides]), flat(found.index_counts)[:-sides] > 0
     low, high = orders.min(where=is_used, initial=np.inf), orders.max(where=is_used, initial=-np.inf)
 
     def factors(root: jax.Array, count: jax.Array) -> jax.Array:
         order = xp.round(2 * xp.log2(root) - (low + high) / 2)  # rounded, so that small changes move nothing
-        return xp.exp2(xp.where((high - low > _TOLERATED) & (count > 0), order, 0))
+        return xp.exp2(xp.where((is_always | (high - low > _TOLERATED)) & (count > 0), order, 0))
 
     return tuple(map(factors, found.indices, found.index_counts))
 
 
 def _quotient(count: jax.Array, size: jax.Array) -> jax.Array:
     return xp.where(size > 0, count / size, 1)
-
-
-def _joined(stacks: Stacks) -> jax.Array:
-    return xp.concatenate([stack.ravel() for stack in stacks])

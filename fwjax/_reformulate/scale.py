@@ -14,13 +14,13 @@ from fwjax._cones.base import Cone
 from fwjax._cones.semidefinite import Semidefinite
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator, symmetrised
-from fwjax._data.problem import Data, Problem, dense_cost, stacked
+from fwjax._data.problem import Data, Model, Problem, dense_cost, from_stacks, stacked
 from fwjax._data.program import Point, Program, Units, congruent
 from fwjax._linalg import stop_gradient, xp
 from fwjax._linalg.basic import total
 from fwjax._reformulate.equilibrate import equilibrate
 from fwjax._reformulate.presolve import is_noise
-from fwjax._reformulate.sums import mapped, row_sums, weighted
+from fwjax._reformulate.sums import as_constraint, entries, mapped, row_sums, weighted
 
 
 class Scaling(NamedTuple):
@@ -61,39 +61,91 @@ def scale_on_host(problem: Problem) -> tuple[Program, Scaling]:
 
 
 def _scale(problem: Problem) -> tuple[Program, Scaling]:
-    is_valid, zeros = linalg.all_finite(problem), linalg.namespace(problem).zeros
-    # Each entry is mended alone, so that data shared by a batch stays shared.
-    problem = jax.tree.map(lambda a: xp.where(xp.isfinite(a), a, 0), problem)
-    data, b = stacked(problem), problem.b
-    c, F = problem.free or (zeros(0, b.dtype), zeros((len(b), 0), b.dtype))
-    cones = cones_of(data)
-    # Here the free variables are one more stack of 1 x 1 blocks.
-    C = (*map(linalg.sym, dense_cost(problem)), c[:, None, None])
-    A = (*map(symmetrised, data.A), F[..., None, None])
-    b_size, C_size = (1 + _largest(arrays) for arrays in ([b], C))
+    data = Presolved.of(from_stacks(*stacked(problem)._replace(C=dense_cost(problem))))
+    (*C, c), (*A, F), b, Q, units, model, scaling = data.scaled(data.equilibrated())
+    operator, C = Operator.of(stacked(problem).A, tuple(A), len(b)), [stack[0] for stack in C]
+    c, F, is_valid = c[0, :, 0, 0], F[..., 0, 0], data.is_valid & _is_convex(Q)
+    return Program(tuple(C), operator, b, c, F, Q, data.cones, units, model, is_valid), scaling
 
-    is_kept = ~is_noise(*stop_gradient(((*data.A, A[-1]), A, b)))
-    A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), xp.where(is_kept, b, 0)
-    # Q has the units of a row, squared. Without it, a tiny entry of C alone would set a variable's units.
-    sides = b if data.quadratic is None else xp.stack([b, abs(xp.diagonal(data.quadratic)) ** 0.5], 1)
-    d = variable_factors(cones, *stop_gradient((C, A, sides)))
-    C, A = tuple(map(congruent, C, d)), tuple(weighted(stack, d=e) for stack, e in zip(A, d, strict=True))
-    row = row_norms(stop_gradient(A))
-    A, b = tuple(weighted(stack, 1 / row) for stack in A), b / row
-    cost, rhs, Q = _norm(C), _norm([b]), None
-    if data.quadratic is not None:
-        Q = linalg.sym(data.quadratic) / row / row[:, None]
-        cost, rhs, is_convex = _with_quadratic(stop_gradient(Q), cost, rhs)
-        Q, is_valid = Q * (cost / rhs), is_valid & is_convex
-    cost, rhs = (xp.where(size > 0, size, 1) for size in (cost, rhs))
 
-    free = xp.square(d[-1][:, 0])
-    dual_weights = tuple(xp.sqrt(cost / C_size) / e for e in d[:-1])
-    units = Units(rhs * cost, row * (rhs / b_size), dual_weights, cost / C_size / free)
-    C, c = tuple(stack / cost for stack in C[:-1]), C[-1][:, 0, 0] / cost
-    operator = Operator.of(data.A, A[:-1], len(b))
-    program = Program(C, operator, b / rhs, c, A[-1][..., 0, 0], Q, cones, units, is_valid)
-    return program, Scaling(d[:-1], free, row, rhs, cost)
+class Scaled(NamedTuple):
+    """`Presolved` data in which each constraint has norm 1 or 0."""
+
+    C: tuple[Any, ...]
+    A: tuple[Any, ...]
+    b: jax.Array
+    Q: jax.Array | None
+    units: Units
+    model: Model
+    scaling: Scaling
+
+
+class Presolved(NamedTuple):
+    """A problem's data: finite, Hermitian, and with zeros for the constraints that are rounding noise.
+
+    The free variables are one more stack of 1 x 1 blocks, and C has the shape of one more constraint.
+    """
+
+    C: tuple[Any, ...]
+    A: tuple[Any, ...]
+    b: jax.Array
+    Q: jax.Array | None
+    cones: tuple[Cone, ...]
+    model: Model
+    is_valid: jax.Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> Presolved:
+        is_valid, zeros = linalg.all_finite(problem), linalg.namespace(problem).zeros
+        # Each entry is mended alone, so that data shared by a batch stays shared.
+        data = stacked(jax.tree.map(lambda a: xp.where(xp.isfinite(a), a, 0), problem))
+        b, Q = data.b, None if data.quadratic is None else linalg.sym(data.quadratic)
+        c, F = data.free or (zeros(0, b.dtype), zeros((len(b), 0), b.dtype))
+        C = (*(symmetrised(as_constraint(stack)) for stack in data.C), c[None, :, None, None])
+        A = (*map(symmetrised, data.A), F[..., None, None])
+        is_kept = ~is_noise(*stop_gradient(((*data.A, A[-1]), A, b)))
+        A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), xp.where(is_kept, b, 0)
+        model = stop_gradient(data.model) or Model(*zeros(2, b.dtype))
+        return cls(C, A, b, Q, cones_of(data), model, is_valid)
+
+    def equilibrated(self, is_always: bool = False) -> Stacks:
+        """The diagonals of D. Unless `is_always`, they are 1 where the user's units are as good a guess."""
+        # Q has the units of a row, squared. Without it, a tiny entry of C alone would set a variable's units.
+        sides = self.b[:, None] if self.Q is None else xp.stack([self.b, abs(xp.diagonal(self.Q)) ** 0.5], 1)
+        C, A, sides = stop_gradient((self.C, self.A, sides))
+        if linalg.namespace(sides) is jnp:
+            C, sides = _unless_batched_alone(A, (C, sides))
+        k = sides.shape[1]
+        cost, columns = (
+            xp.pad(C[-1], [(0, 0), (0, k), (0, 0), (0, 0)]),
+            xp.hstack([A[-1], sides[..., None, None]]),
+        )
+        *d, last = equilibrate(
+            (*self.cones, Semidefinite()), (*C[:-1], cost), (*A[:-1], columns), k, is_always
+        )
+        return (*d, last[:-k])
+
+    def scaled(self, d: Stacks, cost_norm: float = 1, scales_b: bool = True) -> Scaled:
+        """In the variables of `d`, with a cost of the norm `cost_norm`; and if `scales_b`, b of norm 1."""
+        b_size, C_size = (1 + _largest(arrays) for arrays in (self.b, [entries(C) for C in self.C]))
+        C, A = (
+            tuple(weighted(X, d=e) for X, e in zip(stacks, d, strict=True)) for stacks in (self.C, self.A)
+        )
+        row = row_norms(stop_gradient(A))
+        A, b, Q = tuple(weighted(stack, 1 / row) for stack in A), self.b / row, self.Q
+        cost, rhs = _norm(list(map(entries, C))) / cost_norm, _norm([b]) * scales_b
+        if Q is not None:
+            Q = Q / row / row[:, None]
+            cost, rhs = _with_quadratic(stop_gradient(Q), cost, rhs)
+            Q = Q * (cost / rhs)
+        cost, rhs = (xp.where(size > 0, size, 1) for size in (cost, rhs))
+
+        free = xp.square(d[-1][:, 0])
+        dual_weights = tuple(xp.sqrt(cost / C_size) / e for e in d[:-1])
+        units = Units(rhs * cost, row * (rhs / b_size), dual_weights, cost / C_size / free)
+        C, model = tuple(mapped(lambda a: a / cost, stack) for stack in C), self.model
+        model = model._replace(offset=model.offset / units.objective)
+        return Scaled(C, A, b / rhs, Q, units, model, Scaling(d[:-1], free, row, rhs, cost))
 
 
 def cones_of(data: Data) -> tuple[Cone, ...]:
@@ -102,17 +154,6 @@ def cones_of(data: Data) -> tuple[Cone, ...]:
     return tuple(
         group.cone or Semidefinite(mask) for group, mask in zip(data.layout.groups, used, strict=True)
     )
-
-
-def variable_factors(cones: Sequence[Cone], C: Sequence[Any], A: Sequence[Any], b: jax.Array) -> Stacks:
-    """The diagonals of D. The last stack of C and of A is that of the free variables; b is (m,) or (m, k)."""
-    b = b if b.ndim == 2 else b[:, None]
-    if linalg.namespace(b) is jnp:
-        C, b = _unless_batched_alone(A, (C, b))
-    k = b.shape[1]
-    cost, columns = xp.pad(C[-1], [(0, k), (0, 0), (0, 0)]), xp.hstack([A[-1], b[..., None, None]])
-    *d, last = equilibrate((*cones, Semidefinite()), (*C[:-1], cost), (*A[:-1], columns), k)
-    return (*d, last[:-k])
 
 
 @jax.custom_batching.custom_vmap
@@ -131,16 +172,21 @@ def _(size: int, is_batched: Sequence[Any], A: Any, data: Any) -> tuple[Any, Any
     return _unless_batched_alone(A, data), jax.tree.map(lambda _: False, data)
 
 
-def _with_quadratic(Q: jax.Array, cost: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The sizes of C and b that leave Q at most about 1, and whether Q is psd to within rounding."""
-    largest = _largest([Q])
-    unit = xp.where(largest > 0, largest, 1)
-    cost = xp.where(cost > 0, cost, xp.where(rhs > 0, rhs / unit, 1))
+def _with_quadratic(Q: jax.Array, cost: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sizes of C and b that leave Q at most about 1."""
+    largest = _largest(Q)
+    cost = xp.where(cost > 0, cost, xp.where(rhs > 0, rhs / xp.where(largest > 0, largest, 1), 1))
     rhs = xp.maximum(rhs, cost * largest)
-    if not len(Q):
-        return cost, rhs, xp.asarray(True)
+    return cost, xp.where(rhs > 0, rhs, 1)
+
+
+def _is_convex(Q: jax.Array | None) -> Any:
+    """Whether Q is psd to within rounding."""
+    if Q is None or not len(Q):
+        return True
+    Q, largest = stop_gradient(Q), _largest(Q)
     margin = np.finfo(Q.dtype).eps ** 0.5 * linalg.namespace(Q).eye(len(Q), dtype=Q.dtype)
-    return cost, xp.where(rhs > 0, rhs, 1), linalg.all_finite(linalg.cholesky(Q / unit + margin))
+    return linalg.all_finite(linalg.cholesky(Q / xp.where(largest > 0, largest, 1) + margin))
 
 
 def row_norms(A: Sequence[Any]) -> jax.Array:
@@ -152,10 +198,9 @@ def row_norms(A: Sequence[Any]) -> jax.Array:
     return xp.where(squares > 0, unit * xp.sqrt(squares), 1)
 
 
-def _largest(arrays: Sequence[jax.Array]) -> jax.Array:
-    return xp.stack(
-        [xp.abs(stop_gradient(a)).max(initial=0) for a in arrays if a.size or a is arrays[0]]
-    ).max()
+def _largest(tree: Any) -> jax.Array:
+    arrays = jax.tree.leaves(stop_gradient(tree))
+    return xp.stack([xp.abs(a).max(initial=0) for a in arrays if a.size or a is arrays[0]]).max()
 
 
 def _norm(arrays: Sequence[jax.Array]) -> jax.Array:

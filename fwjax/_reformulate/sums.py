@@ -14,6 +14,16 @@ from fwjax._linalg import xp
 from fwjax._linalg.gather import scatter, take
 
 
+def as_constraint(C: Any) -> Any:
+    """A stack of the cost, in the shape of one constraint."""
+    return C if is_sparse(C) else C[None]
+
+
+def entries(A: Any) -> jax.Array:
+    """The numbers that are stored."""
+    return A.values if is_sparse(A) else A
+
+
 def mapped(function: Callable[[jax.Array], jax.Array], A: Any) -> Any:
     """`function` of each entry, which must keep zeros."""
     return A.with_values(function(A.values)) if is_sparse(A) else function(A)

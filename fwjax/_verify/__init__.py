@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from fwjax._data.problem import Problem
+from fwjax._data.settings import checking_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._verify.certificates import CertificateErrors, dual_ray_errors, primal_ray_errors
@@ -73,7 +74,7 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     """
     _check_arguments(problem, solution, tol)
     if tol is None:
-        tol = 1e-3 if np.asarray(solution.y).dtype == np.float32 else 1e-6
+        tol = checking_tolerance(np.result_type(solution.y, np.float32))
     status = Status(int(solution.status))
     if is_compact(problem, solution):
         with np.errstate(all="ignore"):

@@ -100,8 +100,6 @@ class CvxpyLayer:
                 return result.variables
             if self._solver in _WARM_SOLVERS:
                 self._last = jax.tree.map(_known, solution) if (status == Status.OPTIMAL).all() else None
-            if start is not None and not np.isin(status, (Status.OPTIMAL, Status.MAX_STEPS)).all():
-                return solve(*arrays)
             _report(status, given.get("raise_on_error", self._solver != "MOREAU"))
             return result.variables
 

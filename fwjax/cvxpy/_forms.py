@@ -25,6 +25,7 @@ class LmiForm:
     """The model as fwjax's dual: its unknowns are y, and its equations have the free variables."""
 
     name = "lmi"
+    side = 1
     infeasible, unbounded = Status.DUAL_INFEASIBLE, Status.PRIMAL_INFEASIBLE
 
     def __init__(self, model: Model) -> None:
@@ -38,7 +39,8 @@ class LmiForm:
         self._b = model.rows(model.kinds == COST).T.in_rows(number).times(-1).row_sums(m)
         self._quadratic = Quadratic(model, number, m) if m and len(model.P.row) else None
         is_used[0], is_variable = True, model.kinds == VARIABLE
-        self._x = model.rows(is_variable).in_columns(numbered(is_used)).operator(int(is_variable.sum()))
+        x, count = model.rows(is_variable).in_columns(numbered(is_used)), int(is_variable.sum())
+        self._x, self.origin = x.operator(count), x.where(x.column == 0).row_sums(count)
 
     @staticmethod
     def order(model: Model) -> int:
@@ -69,6 +71,7 @@ class PrimalForm:
     """
 
     name = "primal"
+    side = 0
     infeasible, unbounded = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE
 
     def __init__(self, model: Model) -> None:
@@ -96,7 +99,8 @@ class PrimalForm:
         self._assemble = Assembly(self._groups, m, p, C, A, c, F)
         self._b = rows.where(rows.column == 0).times(-1).row_sums(m)
         self._Q = model.P.in_rows(number).in_columns(number).matrix(m, m) if is_squared.any() else None
-        self._x = terms.in_rows(numbered(is_variable)).operator(int(is_variable.sum()))
+        x, count = terms.in_rows(numbered(is_variable)), int(is_variable.sum())
+        self._x, self.origin = x.operator(count), x.where(x.column == 0).row_sums(count)
 
     @staticmethod
     def order(model: Model) -> int:
@@ -118,6 +122,7 @@ class PrimalForm:
         return concatenate([solution.y[: self._equations], S])
 
 
+# In either, `origin(theta)` gives CVXPY's variables where the solver's are zero.
 Form = LmiForm | PrimalForm
 
 

@@ -18,13 +18,11 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from fwjax._data.problem import Problem
-from fwjax._data.quality import default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._methods.base import Method
 from fwjax._solve import solve
-from fwjax.cvxpy import _accuracy, _options, _program
+from fwjax.cvxpy import _options, _program
 from fwjax.cvxpy._forms import LmiForm, PrimalForm
 from fwjax.cvxpy._program import Origin, Source
 from fwjax.cvxpy._translation import Translation, takes_every_cone
@@ -34,7 +32,6 @@ _STATUS = {
     Status.ALMOST_OPTIMAL: keys.OPTIMAL_INACCURATE,
     Status.MAX_STEPS: keys.USER_LIMIT,
 }
-_SHORT = (Status.ALMOST_OPTIMAL, Status.STALLED)
 _SYMMETRIC = frozenset([Zero, NonNeg, SOC, SvecPSD])
 _ORIGIN = "fwjax_origin"
 
@@ -152,21 +149,9 @@ class Solver(ConicSolver):
         problem = translation.problem(theta)
         built = time.perf_counter()
 
-        def run(problem: Problem, start: Solution | None = None) -> Solution:
-            with jax.enable_x64(True):
-                return jax.device_get(solve(problem, self._method, start=start, verbose=verbose, **options))
-
         start = memory.start if warm_start else None
-        solution = run(problem, start)
-        if start is not None and int(solution.status) not in (Status.OPTIMAL, Status.MAX_STEPS):
-            solution = run(problem)
-        status, tol = Status(int(solution.status)), options.get("tol") or default_tolerance(problem.b.dtype)
-        if options.get("smoothing") is None:
-            if status in _SHORT and _accuracy.is_optimal_but_for_rounding(problem, solution, tol):
-                solution = solution.replace(status=np.int32(Status.OPTIMAL))
-            if isinstance(form, LmiForm) and solution.status == Status.OPTIMAL:
-                value = _value(data, translation.variables(solution, theta))
-                solution = _accuracy.refined(problem, solution, value, tol, run)
+        with jax.enable_x64(True):
+            solution = jax.device_get(solve(problem, self._method, start=start, verbose=verbose, **options))
         statistics = {
             keys.SETUP_TIME: built - begun,
             keys.SOLVE_TIME: time.perf_counter() - built,
@@ -178,23 +163,10 @@ class Solver(ConicSolver):
         memory.start = solution if self._warm_start and status in _STATUS else None
         verdict = (_STATUS | {form.infeasible: keys.INFEASIBLE, form.unbounded: keys.UNBOUNDED}).get(status)
         if verdict is None:
-            if status == Status.STALLED and (proof := self._infeasibility(data, verbose, solver_opts)):
-                return proof
             raise _failure(status, form.name)
         x = translation.variables(solution, theta)
         multipliers = translation.multipliers(solution, theta, x if status in _STATUS else None)
         return Answer(verdict, _value(data, x), x, multipliers, statistics)
-
-    def _infeasibility(self, data: Any, verbose: bool, options: Any) -> Answer | None:
-        """A certificate from the constraints alone, if they have one. With a cost, it needs more digits."""
-        if not np.any(data[keys.C]) and keys.P not in data:
-            return None
-        costless = {key: value for key, value in data.items() if key != keys.P}
-        try:
-            answer = self.solve_via_data(costless | {keys.C: 0 * data[keys.C]}, False, verbose, options)
-        except SolverError:
-            return None
-        return answer if answer.status == keys.INFEASIBLE else None
 
     def _recall(self, data: Any, cache: dict[str, Any]) -> tuple[_Memory, np.ndarray]:
         """A translation of the data, and its parameters. That of the last solve is used if it still holds."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fwjax._data.layout import Group, Layout, Slot, concatenate
-from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.problem import Problem, from_stacks
 from fwjax._data.sparse import Pattern, Sparse
 from fwjax.cvxpy._cones import coordinates
 from fwjax.cvxpy._linear import Affine, pick
@@ -62,23 +62,6 @@ def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
         entries = pick(stack.reshape(group.count, -1), i * group.size + j)
         parts.append((w[None].conj().astype(stack.dtype) * entries).real.ravel())
     return concatenate(parts)
-
-
-def shifted(problem: Problem, y: Any) -> Problem:
-    """A problem of NumPy's arrays, with its multipliers measured from `y`."""
-    data = stacked(problem)
-
-    def adjoint(A: Any) -> np.ndarray:
-        if not isinstance(A, Sparse):
-            return np.tensordot(y, A, 1)
-        total = np.zeros(A.shape[1:], A.values.dtype)
-        np.add.at(total, tuple(A.pattern.index[1:]), A.values * y[A.pattern.row])
-        return total
-
-    C = [C - adjoint(A) for C, A in zip(data.C, data.A, strict=True)]
-    b = data.b if data.quadratic is None else data.b - data.quadratic @ y
-    free = data.free and (data.free[0] - y @ data.free[1], data.free[1])
-    return from_stacks(data.layout, C, data.A, b, free, data.quadratic)
 
 
 def _by_stack(groups: Sequence[Group], terms: Terms) -> Iterator[tuple[Group, list[np.ndarray], Terms]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fwjax._data import problem
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._methods.base import Method
@@ -54,7 +55,12 @@ class Translation:
         )
 
     def problem(self, theta: Any) -> Problem:
-        return self.form.problem(theta)
+        """With the constant that its objective lacks, so that errors are relative to the model's own value."""
+        x, xp, side = self.form.origin(theta), namespace(theta), self.form.side
+        # The primal form has the whole quadratic cost in Q. The LMI form has the opposite sign.
+        offset = -self.objective(x, theta) if side else self._cost(with_one(x), theta)[0]
+        model = problem.Model(xp.nan_to_num(offset), xp.asarray(side, theta.dtype))
+        return problem.from_stacks(*problem.stacked(self.form.problem(theta))._replace(model=model))
 
     def variables(self, solution: Solution, theta: Any) -> Any:
         """CVXPY's vector of variables."""

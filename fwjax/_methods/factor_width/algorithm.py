@@ -15,14 +15,14 @@ from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
-from fwjax._data.status import Status
+from fwjax._data.status import is_solved
+from fwjax._linalg import when
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.driver import Outcome
 from fwjax._methods.factor_width import memory, stacks, user_barrier
 from fwjax._methods.factor_width.auxiliary import Extended
-from fwjax._methods.factor_width.certificate import certify
-from fwjax._methods.factor_width.control import when
+from fwjax._methods.factor_width.newton import certify
 from fwjax._methods.factor_width.progress import State, has_jumped
 from fwjax._methods.factor_width.start import Start, at_feasible_point, require_strictly_feasible
 from fwjax._methods.factor_width.steps import Steps
@@ -58,7 +58,7 @@ class PredictorCorrector(Algorithm):
 
     def step(self, program: Program, settings: Settings, state: State) -> State:
         """One pass of the paper's loop. A step N stands for psi(Y) - I."""
-        extended = Extended(program, state.outlook.auxiliary)
+        extended = Extended(program, state.progress.auxiliary)
         steps = Steps.of(extended, self.options, state)
 
         def is_predictor(decrement: jax.Array) -> jax.Array:
@@ -103,9 +103,9 @@ class PredictorCorrector(Algorithm):
         outcome = super().run(program, settings, start, history, verbose)
         if not (settings.is_centred or settings.is_smoothed):
             return outcome
-        is_solved = (outcome.status == Status.OPTIMAL) | (outcome.status == Status.ALMOST_OPTIMAL)
-        limited = dataclasses.replace(settings, max_steps=jnp.where(is_solved, Mehrotra.max_steps, 0))
+        has_optimum = is_solved(outcome.status)
+        limited = dataclasses.replace(settings, max_steps=jnp.where(has_optimum, Mehrotra.max_steps, 0))
         centred = driver.run(Mehrotra(), program, limited, outcome.point)
-        is_better = is_solved & (settings.is_smoothed | (centred.status <= outcome.status))
+        is_better = has_optimum & (settings.is_smoothed | (centred.status <= outcome.status))
         point, status = linalg.select(is_better, centred[:2], outcome[:2])
         return outcome._replace(point=point, status=status)

@@ -1,4 +1,4 @@
-"""Algorithm 3: Newton's method on the blocks' barrier, with the objective held."""
+"""Algorithm 3: Newton's method on the blocks' barrier, with the objective held, and its line search."""
 
 from __future__ import annotations
 
@@ -10,9 +10,17 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
-from fwjax._methods.factor_width import line_search, stacks
+from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.blocks import Blocks
-from fwjax._methods.factor_width.thresholds import CENTRED, FORCING, MAX_NEWTON_STEPS, MAX_PRODUCTS
+from fwjax._methods.factor_width.thresholds import (
+    CENTRED,
+    FORCING,
+    LINE_ACCURACY,
+    MAX_NEWTON_STEPS,
+    MAX_PRODUCTS,
+    MAX_TRIALS,
+    SHORT_STEP,
+)
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 
 # The closed-form system at Y_0: an n x n matrix G -> the nearest one for which W * G is a feasible step.
@@ -26,7 +34,7 @@ def first_step(blocks: Blocks, G: Stacks) -> tuple[jax.Array, jax.Array]:
     |(1 - t) V + t V^2|, bounds the decrement from above.
     """
     line, (second, third, fourth) = blocks.line_from_centre(G)
-    t = line_search.minimise(line, jnp.ones_like(second), jnp.sqrt(second))
+    t = line_search(line, jnp.ones_like(second), jnp.sqrt(second))
     return t, (1 - t) ** 2 * second + 2 * t * (1 - t) * third + t**2 * fourth <= CENTRED**2
 
 
@@ -45,7 +53,7 @@ def centre(blocks: Blocks, project: Projection, Y: Stacks, goal: float = CENTRED
     def advance(old: Centring) -> Centring:
         V, decrement = newton_step(blocks, project, old.Y, FORCING)
         is_far = decrement > (1 - FORCING) * goal  # an inexact step is shorter than the exact one
-        t = line_search.minimise(blocks.line(old.Y, V), jnp.ones_like(decrement), is_far * decrement)
+        t = line_search(blocks.line(old.Y, V), jnp.ones_like(decrement), is_far * decrement)
         return Centring(
             stacks.add(old.Y, V, t), decrement, old.number + 1, (t > 0) & (old.number < MAX_NEWTON_STEPS)
         )
@@ -91,3 +99,50 @@ def newton_step(blocks: Blocks, project: Projection, Y: Stacks, forcing: float) 
         precondition, advance, _Step(stacks.zeros(Y), zero, blocks.gradient(Y), zero), Y
     )
     return step.V, jnp.sqrt(step.squared_norm)
+
+
+class _Bracket(NamedTuple):
+    low: jax.Array
+    high: jax.Array
+    trial: jax.Array
+    number: Any
+    goes_on: jax.Array
+
+
+def line_search(
+    derivatives: Callable[[jax.Array], Any], first: jax.Array, decrement: jax.Array, trusted: float = 0
+) -> jax.Array:
+    """The minimiser t > 0 of a self-concordant function, by Newton's method inside a bracket, from the trial `first`.
+
+    Args:
+        derivatives: the slope and the curvature at t; the slope is NaN outside the domain.
+        first: the first trial.
+        decrement: |slope| / sqrt(curvature) at 0. The search ends at a tenth of it, and of 1.
+        trusted: up to this decrement, `first` is taken untried.
+    """
+    goal = jnp.square(LINE_ACCURACY * jnp.minimum(decrement, 1))
+
+    def narrow(old: _Bracket) -> _Bracket:
+        t = old.trial
+        slope, curvature = derivatives(t)
+        is_found = slope**2 <= goal * curvature
+        low, high = jnp.where(is_found | (slope < 0), t, old.low), jnp.where(slope < 0, old.high, t)
+        newton = t - slope / curvature
+        t = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        return _Bracket(low, high, t, old.number + 1, ~is_found & (old.number < MAX_TRIALS) & jnp.isfinite(t))
+
+    low = jnp.where((decrement > 0) & (decrement <= trusted), first, 0)
+    start = _Bracket(low, jnp.full_like(first, jnp.inf), first, jnp.int32(0), decrement > trusted)
+    return linalg.while_loop(lambda bracket: bracket.goes_on, narrow, start).low
+
+
+def along_whole_cone(N: Stacks) -> Stacks:
+    """The multiple t N that roughly minimises -log det(I + t N)."""
+
+    def derivatives(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        inverse = tuple(linalg.inverse(linalg.factor(Y)) for Y in stacks.add(stacks.identity(N), N, t))
+        K = stacks.product(inverse, N)
+        return -stacks.inner(inverse, N), stacks.inner(K, stacks.adj(K))
+
+    gain, size = stacks.trace(N), stacks.inner(N, N)
+    return stacks.scale(line_search(derivatives, gain / size, gain / jnp.sqrt(size), SHORT_STEP), N)

@@ -8,6 +8,7 @@ weighted projection that needs no blocks. The rescaled data R' A_i R is never fo
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,11 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.layout import Stacks
-from fwjax._methods.factor_width import rescaled, stacks
-from fwjax._methods.factor_width.auxiliary import Extended
-from fwjax._methods.factor_width.control import when
-from fwjax._methods.factor_width.iterate import Iterate
-from fwjax._methods.factor_width.schur import schur
-from fwjax._methods.factor_width.thresholds import ACCURACY, DRIFT, MAX_REFINEMENTS, ROUNDING
+from fwjax._linalg import when
+from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.auxiliary import Extended, Iterate
+from fwjax._methods.factor_width.schur import rescaled_adjoint, rescaled_image, schur
+from fwjax._methods.factor_width.thresholds import ACCURACY, DRIFT, DUAL_RADIUS, MAX_REFINEMENTS, ROUNDING
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 from fwjax._systems.normal import Normal
 
@@ -82,14 +82,14 @@ class Metric(NamedTuple):
 
         def precondition(old: _Projection, number: jax.Array) -> tuple[_Projection, Preconditioned]:
             is_unknown = (number > 0) | jnp.logical_not(side.has_image)
-            image = when(is_unknown, lambda _: rescaled.apply(program, R, self.psi(old.V)), y + side.image)
+            image = when(is_unknown, lambda _: rescaled_image(program, R, self.psi(old.V)), y + side.image)
             residual = self.independent * (image - side.target)
             dy, du = self.normal.solve(residual + absorbed(old.u), side.c - linalg.matvec(program.F.T, old.y))
             new = old._replace(u=old.u - du, residual=residual + absorbed(old.u - du))
             return new, Preconditioned(dy, linalg.inner(new.residual, dy), (number <= 1) | old.is_last)
 
         def advance(old: _Projection, search: jax.Array, _: jax.Array, number: jax.Array) -> Any:
-            change = rescaled.adjoint(program, R, search)
+            change = rescaled_adjoint(program, R, search)
             size = self.inner(change, change)
             # The first pass is a plain solve, to meet F'y = c. So is the last, since long conjugate
             # steps leave errors in the well-conditioned directions, which weigh most in the residual.
@@ -207,3 +207,38 @@ def _loss_of_accuracy(normal: Normal, M: jax.Array, c: jax.Array) -> jax.Array:
     probe = np.random.default_rng(0).normal(size=len(M)).astype(M.dtype)
     growth = jnp.linalg.norm(root * normal.solve(root * probe, c)[0])
     return jnp.minimum(100 * normal.shift * growth, 1)
+
+
+def certify(program: Extended, iterate: Iterate, whole: Newton) -> tuple[Iterate, jax.Array]:
+    """The iterate with the better dual point, and whether the whole cone's system offered a feasible one.
+
+    For any eta > 0, with N the Newton step of eta <C, X> - log det X, (I - N) / eta is a rescaled dual slack,
+    psd while |N| < 1. The gap falls as eta grows, so the largest eta with |N| <= 0.9 is taken.
+    """
+    point, R = iterate.point, iterate.R
+    room = jnp.sqrt(DUAL_RADIUS**2 - whole.distance**2)
+    reach = jnp.where(whole.is_level, DUAL_RADIUS - whole.distance, whole.slope + room)
+    change = whole.cost_y - jnp.where(reach > 0, whole.cost_norm / reach, 0) * whole.centring_y
+    Ay = program.adjoint(point.y + change)
+    slack = stacks.add(program.C, Ay, -1)
+    S, are_definite = zip(*map(_within_rounding, slack, program.C, Ay), strict=True)
+    is_feasible = (reach > 0) & jnp.stack(are_definite).all()
+    # As a cost the slack is equivalent to C, and of the gap's size, so nothing cancels later.
+    certified = iterate._replace(point=point._replace(y=point.y + change, S=S), cost=stacks.rescale(R, slack))
+    is_better = is_feasible & (linalg.inner(program.b, change) >= 0)
+    return linalg.select(is_better, certified, iterate), is_feasible
+
+
+def _within_rounding(S: jax.Array, C: jax.Array, Ay: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """S, shifted by its rounding error if that alone makes it definite; and whether it is definite."""
+    n, real = S.shape[-1], jnp.finfo(S.dtype)
+    size = jnp.maximum(jnp.abs(C), jnp.abs(Ay)).max((-2, -1), keepdims=True)
+    shift = (2 + math.sqrt(n)) * real.eps * jnp.maximum(size, real.eps)
+
+    def attempt(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        shifted = S + carry[1] * shift * jnp.eye(n, dtype=S.dtype)
+        return linalg.is_definite(linalg.factor(shifted)).all(), carry[1] + 1
+
+    first = (jnp.asarray(False), jnp.zeros((), real.dtype))
+    is_definite, attempts = linalg.while_loop(lambda carry: ~carry[0] & (carry[1] < 2), attempt, first)
+    return S + (attempts - 1) * shift * jnp.eye(n, dtype=S.dtype), is_definite

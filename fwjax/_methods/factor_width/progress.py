@@ -1,4 +1,4 @@
-"""The state of a run, and when it ends."""
+"""The state of a run, and when it ends. A status is earned on the program, never on the auxiliary problem."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
-from fwjax._data.quality import relative_gap
-from fwjax._data.settings import Settings
-from fwjax._data.status import History, Status, StepKind
+from fwjax._data.settings import Settings, default_tolerance
+from fwjax._data.status import History, Status, StepKind, is_ray
+from fwjax._judge.quality import Quality, relative_gap
+from fwjax._judge.rays import Rays
+from fwjax._judge.verdict import Best
+from fwjax._linalg import when
 from fwjax._methods.driver import RUNNING
 from fwjax._methods.factor_width import stacks
-from fwjax._methods.factor_width.auxiliary import Extended, original
-from fwjax._methods.factor_width.control import when
-from fwjax._methods.factor_width.iterate import Iterate
+from fwjax._methods.factor_width.auxiliary import Auxiliary, Extended, Iterate, original
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.schur import independent_rows
 from fwjax._methods.factor_width.start import Started
-from fwjax._methods.factor_width.thresholds import NEARER
-from fwjax._methods.factor_width.verdict import Outlook
+from fwjax._methods.factor_width.thresholds import MAX_FAILURES, NEARER
 
 
 class Measurement(NamedTuple):
@@ -41,6 +41,68 @@ class Measurement(NamedTuple):
     ratio: jax.Array
 
 
+class Progress(NamedTuple):
+    """What the descents have shown so far, and the auxiliary problem to go on with.
+
+    `failures` counts those in a row that found no feasible dual point, or no smaller gap.
+    """
+
+    auxiliary: Auxiliary
+    best: Best
+    failures: jax.Array
+    has_ended: jax.Array
+
+    @classmethod
+    def first(cls, program: Program, settings: Settings, started: Started, status: jax.Array) -> Progress:
+        """At the start, which has ended the run unless `status` is `RUNNING`."""
+        point, is_running = original(started.point), status == RUNNING
+        quality = Quality.of(program, point)
+        best, is_done = _with_point(program, settings, Best.first(program, point), point, quality, is_running)
+        best = best._replace(status=jnp.where(is_running, best.status, status).astype(jnp.int32))
+        return cls(started.auxiliary, best, jnp.int32(0), is_done | ~is_running)
+
+    def after(
+        self,
+        extended: Extended,
+        settings: Settings,
+        old: Point,
+        new: Point,
+        is_certified: jax.Array,
+        needs_dual_point: jax.Array,
+    ) -> Progress:
+        """After a descent from the centred point `old`, which `is_certified` if it gave a dual point."""
+        program, point = extended.original, original(new)
+        quality = Quality.of(program, point, settings.tol)
+        drift = extended.drift(new, extended.b - extended.image(new.X, new.u))
+        least_error = jnp.where(is_ray(self.best.status), jnp.inf, self.best.score)
+        is_usable = drift <= jnp.maximum(default_tolerance(drift.dtype), 10 * least_error)
+        is_usable &= jnp.isfinite(quality.objective)
+        has_gained = stacks.inner(new.X, new.S) < stacks.inner(old.X, old.S)
+        failures = jnp.where(has_gained & (is_certified | ~needs_dual_point), 0, self.failures + 1)
+
+        best, is_done = _with_point(program, settings, self.best, point, quality, is_usable)
+        best = best.with_rays(
+            program, Rays.of(program, point, quality, self.auxiliary.is_used[1] & is_usable)
+        )
+        has_ended = is_done | best.is_proved | ~is_usable | (failures >= MAX_FAILURES)
+        return Progress(self.auxiliary.raised(old._replace(S=new.S), is_certified), best, failures, has_ended)
+
+
+def _with_point(
+    program: Program, settings: Settings, best: Best, point: Point, quality: Quality, is_usable: jax.Array
+) -> tuple[Best, jax.Array]:
+    """`best` with this point taken in, and whether the run can end on it."""
+    errors = quality.worst
+    # The gap is relative to both objectives, so halving it puts the primal one within tol of the optimum.
+    is_done = (errors.max() <= settings.tol) & (errors[2] <= settings.tol / 2)
+    if settings.is_smoothed:  # `solve` centres the point from here
+        is_near = quality.complementarity <= 2 * program.degree * settings.mu(program)
+        is_done |= is_near & (errors[:2].max() <= jnp.sqrt(settings.tol))
+        quality = linalg.select(is_done, quality.smoothed(jnp.zeros_like(errors[2])), quality)
+    is_done &= is_usable
+    return best.with_point(program, settings.tol, point, quality, errors.max(), is_usable, is_done), is_done
+
+
 class State(NamedTuple):
     """The state of `FactorWidth`. The iterate is a point of the auxiliary problem.
 
@@ -55,7 +117,7 @@ class State(NamedTuple):
     independent: jax.Array
     centre: Any
     iterate: Iterate
-    outlook: Outlook
+    progress: Progress
     streak: jax.Array
     least: jax.Array
     idle: jax.Array
@@ -65,11 +127,15 @@ class State(NamedTuple):
 
     @property
     def point(self) -> Point:
-        return linalg.select(self.outlook.has_ended, self.outlook.best.point, original(self.iterate.point))
+        return linalg.select(self.progress.has_ended, self.progress.best.point, original(self.iterate.point))
 
     @property
     def status(self) -> jax.Array:
-        return jnp.where(self.outlook.has_ended, self.outlook.best.status, RUNNING)
+        return jnp.where(self.progress.has_ended, self.progress.best.status, RUNNING)
+
+    @property
+    def is_feasible(self) -> jax.Array:
+        return self.progress.best.is_feasible
 
     @classmethod
     def first(
@@ -78,20 +144,19 @@ class State(NamedTuple):
         """The state after step 1, which is the start."""
         is_valid &= program.is_valid & settings.are_valid() & (started.status != Status.INVALID_DATA)
         status = jnp.where(is_valid, started.status, Status.INVALID_DATA)
-        outlook = Outlook.first(program, settings, started.auxiliary, started.point, status)
-        zero, one, quality = jnp.int32(0), jnp.ones((), program.b.dtype), outlook.best.quality
+        zero, one = jnp.int32(0), jnp.ones((), program.b.dtype)
         return cls(
             independent=independent_rows(program),
             centre=centre,
             iterate=Iterate.at(Extended(program, started.auxiliary), started.point),
-            outlook=outlook,
+            progress=Progress.first(program, settings, started, status),
             streak=zero + 1,
             least=one * jnp.inf,
             idle=zero,
             ratio=one,
             steps=(is_valid & (settings.max_steps > 0)).astype(jnp.int32),
             record=_record(
-                program, (quality.objective, quality.dual_objective), 0 * one, zero + StepKind.START
+                program, _objectives(program, original(started.point)), 0 * one, zero + StepKind.START
             ),
         )
 
@@ -109,21 +174,20 @@ class State(NamedTuple):
         objectives = _objectives(program, original(iterate.point))
         is_repeated, is_nearer = kind == self.record.kind, decrement < NEARER * self.least
         # Above the analytic centre, and within a run of decrease steps, no dual point is due.
-        is_excused = (measured.newton.slope < 0) | is_repeated & (kind == StepKind.DECREASE)
+        needs_dual_point = ~((measured.newton.slope < 0) | is_repeated & (kind == StepKind.DECREASE))
 
         # A corrector leaves the gap as it was, so there is nothing new to judge.
-        outlook = when(
+        progress = when(
             ~is_corrector | ~jnp.isfinite(objectives[0]),
             lambda old: old.after(
-                extended, settings, self.iterate.point, iterate.point, is_certified, is_excused
+                extended, settings, self.iterate.point, iterate.point, is_certified, needs_dual_point
             ),
-            self.outlook,
+            self.progress,
         )
-        best = outlook.best.quality
-        objectives = linalg.select(outlook.has_ended, (best.objective, best.dual_objective), objectives)
+        objectives = when(progress.has_ended, lambda _: _objectives(program, progress.best.point), objectives)
         return self._replace(
-            iterate=iterate.carried(self.outlook.auxiliary, outlook.auxiliary),
-            outlook=outlook,
+            iterate=iterate.carried(self.progress.auxiliary, progress.auxiliary),
+            progress=progress,
             streak=jnp.where(is_repeated, self.streak + 1, 1),
             least=jnp.where(is_corrector, jnp.where(is_nearer, decrement, self.least), jnp.inf),
             idle=jnp.where(is_corrector & ~is_nearer, self.idle + 1, 0),

@@ -17,12 +17,13 @@ from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
 from fwjax._data.arrangement import ranks
 from fwjax._data.layout import Stacks
-from fwjax._data.operator import DenseStack
+from fwjax._data.operator import DenseStack, SparseStack
 from fwjax._data.program import Program
-from fwjax._linalg.gather import constant, take
-from fwjax._methods.factor_width import rescaled
-from fwjax._methods.factor_width.auxiliary import Extended
-from fwjax._methods.factor_width.control import when
+from fwjax._linalg import when
+from fwjax._linalg.basic import total
+from fwjax._linalg.gather import assemble, constant, take, times_banded
+from fwjax._methods.factor_width import stacks
+from fwjax._methods.factor_width.auxiliary import Extended, scalars
 from fwjax._systems.schur import complement
 
 _GATHERED = 2  # entries of each constraint in each block, which is all that most sparse ones have
@@ -41,8 +42,8 @@ def schur(
             M = M + (1 - weight) * gram_inside_groups(stack, factor, cone.group, A.m)
 
     def last_column(zero: jax.Array) -> jax.Array:
-        row = rescaled.adjoint(program, R, zero.at[-1].set(1))
-        return rescaled.apply(program, R, tuple(map(jnp.multiply, W, row)))
+        row = rescaled_adjoint(program, R, zero.at[-1].set(1))
+        return rescaled_image(program, R, tuple(map(jnp.multiply, W, row)))
 
     border, tr = when(is_used[1], last_column, jnp.zeros_like(program.b)), X[-1][0, 0, 0] * r
     return jnp.block([[M + tr[:, None] * tr, border[:-1, None]], [border[None]]])
@@ -111,3 +112,39 @@ def _diagonals(stack: Any, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     D = D.reshape(m, count * n)
     rows = stack.arranged.unlisted_rows
     return D.at[rows].add(_diagonals(stack.filled, R, P, len(rows))) if len(rows) else D
+
+
+_SAMPLED = 3  # entries for each row of a block, up to which sampling a product is cheaper than forming it
+
+
+def rescaled_image(program: Extended, R: Stacks, N: Stacks) -> jax.Array:
+    """The constraints at R N R'. The rescaled ones, R' A_i R, are dense, so they are never formed."""
+    *left, last = stacks.product(R, N)
+    t, s = (last * R[-1]).ravel()
+    image = total(map(_of_product, program.original.A.stacks, left, R))
+    return jnp.append(image + t * program.auxiliary.r, stacks.inner(tuple(left), R[:-1]) + s)
+
+
+def rescaled_adjoint(program: Extended, R: Stacks, y: jax.Array) -> Stacks:
+    """R' A*(y) R, which is Hermitian only to rounding."""
+    A, y, z = program.original.A, y[:-1], y[-1]
+
+    def one(R: jax.Array, D: jax.Array, band: Any) -> jax.Array:
+        left = linalg.matmul(linalg.adj(R), D) if band is None else times_banded(linalg.adj(R), D, band)
+        return linalg.matmul(left + z * linalg.adj(R), R)
+
+    return *map(one, R, A.adjoint(y), A.bands()), R[-1] ** 2 * scalars(jnp.sum(program.auxiliary.r * y), z)
+
+
+def _of_product(A: Any, left: jax.Array, R: jax.Array) -> jax.Array:
+    """One stack's constraints at `left` R'."""
+    count, n, _ = R.shape
+    is_short = isinstance(A, SparseStack) and 0 < len(A.values) <= _SAMPLED * count * n
+    if not is_short or len(A.arranged.unlisted_rows):
+        return A.apply(linalg.matmul(left, linalg.adj(R)))
+    row, place = A.indices()
+    i, j = constant(place // n), constant(place // (n * n) * n + place % n)
+    terms = take(left.reshape(-1, n), i) * take(R.reshape(-1, n), j).conj()
+    return assemble(
+        (A.values.conj() * linalg.matvec(terms, jnp.ones(n, R.dtype))).real, row, A.pattern.shape[0]
+    )

@@ -13,15 +13,14 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
-from fwjax._data.quality import Quality, default_tolerance, norm
-from fwjax._data.rays import Rays
-from fwjax._data.settings import Settings
-from fwjax._data.status import Status
+from fwjax._data.settings import Settings, default_tolerance
+from fwjax._data.status import Status, is_ray
+from fwjax._judge.quality import Quality
+from fwjax._judge.rays import Rays
+from fwjax._linalg import norm
 from fwjax._methods import driver
 from fwjax._methods.factor_width import stacks, thresholds
-from fwjax._methods.factor_width.auxiliary import Auxiliary, scalars, unextended
-from fwjax._methods.factor_width.iterate import best_free, least_squares
-from fwjax._methods.factor_width.verdict import is_ray, ray_status
+from fwjax._methods.factor_width.auxiliary import Auxiliary, best_free, least_squares, scalars, unextended
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.scale import scale
 
@@ -82,7 +81,7 @@ def _inside(program: Program, X: Stacks, y: jax.Array, weight: Any, uses_t: bool
     # The bound does not hold u. If no y meets F'y = c, then w has blown up along a ray, on which F u = 0.
     far = Point(X, y, S[:-1], u - w)
     rays = Rays.of(program, far, Quality.of(program, far))
-    ray = Started(*unextended(rays.point), ray_status(rays))
+    ray = Started(*unextended(rays.point), jnp.int32(Status.DUAL_INFEASIBLE))
     return linalg.select(rays.are_accepted[1], ray, Started(auxiliary, point, status))
 
 
@@ -103,13 +102,17 @@ def by_embedding(program: Program, settings: Settings, warm: Point | None) -> St
 
     def attempt(old: _Search) -> _Search:
         is_warm = (old.number == 0) & (warm is not None)
-        central = Settings(zero + tol, limit, old.gap / program.degree * program.units.objective, True)
+        mu = old.gap / program.degree * program.units.objective
+        central = Settings(zero + tol, limit, mu, settings.seeks_feasibility, is_smoothed=True)
         outcome = driver.run(Mehrotra(), program, central, warm and linalg.select(is_warm, warm, unit))
         quality = Quality.of(program, outcome.point)
-        is_inside = (quality.errors[:2].max() <= tol) & _is_deep(program, outcome.point, quality)
+        is_inside = (quality.worst[:2].max() <= tol) & _is_deep(program, outcome.point, quality)
         size = abs(quality.objective) + abs(quality.dual_objective)
         height = jnp.where(is_warm, 1, quality.complementarity / size)
         is_found = is_inside & ~(height < thresholds.LEAST_GAP)
+        if settings.seeks_feasibility is not None:  # then any feasible point will do
+            is_found |= settings.seeks_feasibility & (outcome.status == Status.OPTIMAL)
+            is_inside, height = is_inside | is_found, jnp.where(settings.seeks_feasibility, 1, height)
         # Aim higher after a success, and lower after a failure: a thin interior is easier to find there.
         gap = jnp.where(is_inside, 2 * thresholds.FIRST_GAP * size, jnp.where(is_warm, 1, old.gap / 100))
         goes_on = jnp.where(is_inside, height < thresholds.FIRST_GAP, ~old.is_found & ~is_ray(outcome.status))
@@ -134,7 +137,7 @@ def by_embedding(program: Program, settings: Settings, warm: Point | None) -> St
 def _is_deep(program: Program, point: Point, quality: Quality) -> jax.Array:
     """Whether X and S are farther inside the cone than their residuals and rounding errors can explain."""
     sizes = jnp.stack([1 + norm(point.X), 1 + norm(point.y)])
-    depths = thresholds.DEPTH * (quality.scaled_errors[:2] + jnp.finfo(sizes.dtype).eps * sizes)
+    depths = thresholds.DEPTH * (quality.residuals / 2 + jnp.finfo(sizes.dtype).eps * sizes)
     X, S = (stacks.add(V, program.identity(), -depths[side]) for side, V in enumerate((point.X, point.S)))
     return stacks.are_definite(tuple(map(jnp.concatenate, zip(X, S, strict=True))))
 

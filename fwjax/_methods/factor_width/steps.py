@@ -1,4 +1,4 @@
-"""What Algorithm 1 calls at one iterate: the Newton decrement, the predictor and the corrector."""
+"""What Algorithm 1 calls at one iterate: the Newton decrement, the predictor or decrease step, the corrector."""
 
 from __future__ import annotations
 
@@ -13,17 +13,24 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._cones.barrier import barrier
 from fwjax._cones.factor_width import Counts, cones_of
-from fwjax._data.layout import Stacks
+from fwjax._data.layout import Group, Layout, Slot, Stacks
+from fwjax._data.problem import from_stacks
+from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import StepKind
+from fwjax._linalg import blank, when
+from fwjax._linalg.basic import total
 from fwjax._linalg.blocks import least_shift
-from fwjax._methods.factor_width import corrector, decrease, line_search, stacks
+from fwjax._methods import driver
+from fwjax._methods.factor_width import corrector, stacks
 from fwjax._methods.factor_width.auxiliary import Extended
 from fwjax._methods.factor_width.blocks import Blocks, on_blocks
-from fwjax._methods.factor_width.control import blank, when
-from fwjax._methods.factor_width.newton import Newton, newton_system
+from fwjax._methods.factor_width.newton import Newton, Side, newton_system
 from fwjax._methods.factor_width.progress import Measurement, State
+from fwjax._methods.factor_width.schur import rescaled_adjoint
 from fwjax._methods.factor_width.thresholds import MEASURING
 from fwjax._methods.factor_width.user_barrier import on_stack
+from fwjax._methods.primal_dual import Mehrotra
+from fwjax._reformulate.scale import scale
 
 
 class Steps(NamedTuple):
@@ -81,7 +88,7 @@ class Steps(NamedTuple):
         whole, options = measured.newton, self.options
         D, sigma = stacks.scale(-1, whole.ascent), jnp.asarray(options.sigma, whole.distance.dtype)
         if options.decrease_steps:
-            return decrease.decrease_step(self.program, self.state.iterate.R, whole, sigma, self.cones)
+            return decrease_step(self.program, self.state.iterate.R, whole, sigma, self.cones)
         if options.long_steps:
             step = sigma / jnp.stack([least_shift(d) for d in D]).max()
         else:
@@ -94,7 +101,7 @@ class Steps(NamedTuple):
         if self.options.long_steps:
             is_repeated = self.state.record.kind == StepKind.CORRECTOR
             N, last = measured.direction, self.state.iterate.step
-            return line_search.along_whole_cone(N if last is None else _conjugate(N, last, is_repeated))
+            return corrector.along_whole_cone(N if last is None else _conjugate(N, last, is_repeated))
 
         def centred(blocks: Blocks, Y: Stacks) -> Stacks:
             Y = corrector.centre(blocks, self._projection(measured.newton), Y).Y
@@ -157,3 +164,54 @@ def _conjugate(N: Stacks, last: Stacks, is_level: jax.Array) -> Stacks:
     along, across = last_size * gain - overlap * last_gain, size * last_gain - overlap * gain
     is_plane = is_level & (overlap**2 < 0.99 * size * last_size) & (along > 0)
     return stacks.add(N, last, jnp.where(is_plane, across / along, 0))
+
+
+def decrease_step(
+    program: Extended, R: Stacks, whole: Newton, sigma: jax.Array, cones: tuple[Counts, ...]
+) -> Stacks:
+    """The paper's last section: sigma of the way from I to the optimum over the rescaled cone."""
+    optimum = on_blocks(functools.partial(_optimum, program, R, whole.ascent), cones)
+    # The inner solve is far less accurate than the iterates must be feasible.
+    D = whole.metric.project(program, R, Side(stacks.add(optimum, program.identity(), -1)))[0]
+    overshoot = jnp.stack([least_shift(d) for d in D]).max()
+    is_descent = linalg.inner(whole.ascent, D) < 0
+    return linalg.select(is_descent, stacks.scale(sigma / jnp.maximum(overshoot, 1), D), stacks.zeros(D))
+
+
+def _optimum(program: Extended, R: Stacks, cost: Stacks, blocks: Blocks) -> Stacks:
+    """psi(Y) for the blocks Y that minimise the rescaled cost."""
+    rows = jnp.diag(jnp.append(jnp.ones_like(program.original.b), program.auxiliary.is_used[1]))
+    A, F = _orthogonal(jax.vmap(lambda y: rescaled_adjoint(program, R, y))(rows), program.F)
+    b = total(jnp.trace(a, axis1=-2, axis2=-1).real.sum(-1) for a in A)
+    weights = [1 / cone.c for cone in blocks.counts]  # the blocks are held as c Y
+
+    def restrict(V: Stacks) -> Stacks:
+        return tuple(weight * v for weight, v in zip(weights, blocks.restrict(V), strict=True))
+
+    # A cost on the padding, and on an unused t and s, keeps them from growing without bound.
+    C = restrict(cost)
+    C = stacks.add(C, stacks.add(stacks.identity(C), blocks.restrict(program.identity()), -1), min(weights))
+    groups = tuple(Group(len(c), c.shape[-1], jnp.iscomplexobj(c)) for c in C)
+    layout = Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(C))), True)
+    free = (jnp.zeros_like(program.c), F) if len(program.c) else None
+    restricted, scaling = scale(from_stacks(layout, C, jax.vmap(restrict)(A), b, free))
+    settings = Settings.of(b.dtype, default_tolerance(b.dtype) ** 0.75, Mehrotra.max_steps)
+    return blocks.psi(scaling.to_user(driver.run(Mehrotra(), restricted, settings).point).X)
+
+
+def _orthogonal(A: Stacks, F: jax.Array) -> tuple[Stacks, jax.Array]:
+    """The same constraints as nearly orthogonal rows, for rescaling makes them nearly dependent."""
+    m = len(F)
+    rows = [a.reshape(m, -1) for a in (*A, F)]
+    gram = total(linalg.matmul(row.conj(), row.T).real for row in rows)
+    length = jnp.sqrt(linalg.diagonal(gram))
+    unit = 1 / jnp.where(length > 0, length, 1)
+    T = linalg.eigh(unit[:, None] * gram * unit)[1].T * unit
+    rows = [linalg.matmul(T.astype(row.dtype), row) for row in rows]
+    is_rounding = (
+        total(jnp.sum(jnp.abs(row) ** 2, axis=1) for row in rows) < float(jnp.finfo(T.dtype).eps) ** 1.6
+    )
+    *mixed, F = (
+        jnp.where(is_rounding[:, None], 0, row).reshape(a.shape) for row, a in zip(rows, (*A, F), strict=True)
+    )
+    return tuple(mixed), F

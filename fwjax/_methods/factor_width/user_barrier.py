@@ -17,7 +17,7 @@ from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts, cones_of
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.quality import default_tolerance
+from fwjax._data.settings import default_tolerance
 from fwjax._linalg.host import is_traced
 from fwjax._methods.factor_width import corrector, stacks
 from fwjax._methods.factor_width.blocks import Barrier, Blocks, on_blocks

@@ -13,10 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Layout, Stacks
 from fwjax._data.problem import Problem
-from fwjax._data.quality import norm
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, Status, StepKind
+from fwjax._judge.quality import relative_gap
+from fwjax._judge.verdict import grade
+from fwjax._linalg import norm
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.low_rank import rank, result, trust_region
@@ -29,7 +31,6 @@ from fwjax._methods.low_rank.trust_region import Model, Region
 
 _FIRST_RADIUS, _ROUND_RADIUS = 0.1, 0.01  # over the length of V: at first, and at least when a round starts
 _ROUND_STEPS = 100  # a round seldom needs 30
-_ALMOST = 100  # times tol: the error up to which a run that gives up is `ALMOST_OPTIMAL`
 _SETBACK = 4  # a later point replaces the best unless its error is this many times larger
 
 
@@ -37,7 +38,7 @@ class Iterate(NamedTuple):
     """The state of `LowRank`.
 
     Attributes:
-        x: the current factors; `point` is the best of those whose slack passed its test, with its `error`.
+        x: the current factors; `point` is the best of those whose slack passed its test, with its `errors`.
         age: the steps of this round so far.
     """
 
@@ -46,10 +47,14 @@ class Iterate(NamedTuple):
     age: jax.Array
     schedule: Schedule
     point: Point
-    error: jax.Array
+    errors: jax.Array
     status: jax.Array
     steps: jax.Array
     record: History
+
+    @property
+    def is_feasible(self) -> jax.Array:
+        return self.errors[0] < jnp.inf
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +64,7 @@ class BurerMonteiro(Algorithm):
     mesh: Mesh | None = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 2000
+    proves_infeasibility: ClassVar[bool] = False
 
     def tolerance(self, dtype: Any) -> float:
         return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
@@ -80,7 +86,13 @@ class BurerMonteiro(Algorithm):
         return result.objectives(program, point)
 
     def solution(
-        self, layout: Layout, program: Any, scaling: Any, outcome: driver.Outcome, objectives: Any = None
+        self,
+        layout: Layout,
+        program: Any,
+        scaling: Any,
+        tol: Any,
+        outcome: driver.Outcome,
+        objectives: Any = None,
     ) -> Solution:
         return result.solution(layout, program, scaling, outcome, objectives)
 
@@ -104,7 +116,7 @@ class BurerMonteiro(Algorithm):
             age=jnp.int32(0),
             schedule=Schedule.first(settings, start.y, level),
             point=Point(x, start.y, program.units.C + abs(start.y).sum()),  # no eigenvalue is larger
-            error=zero + jnp.inf,
+            errors=jnp.full(3, zero + jnp.inf),
             status=jnp.where(is_valid, driver.RUNNING, Status.INVALID_DATA).astype(jnp.int32),
             steps=jnp.int32(0),
             record=History(zero, zero, zero, jnp.int32(StepKind.NONE)),
@@ -144,7 +156,7 @@ class BurerMonteiro(Algorithm):
         bound = linalg.inner(program.b, program.shifted(state.point.y, state.point.shift))
         record = History(
             objective=objective * program.units.objective,
-            gap=result.relative_gap(program, objective, bound),
+            gap=relative_gap(program, objective, bound),
             decrement=measures.slope / jnp.sqrt(measures.reach(program)),
             kind=kind.astype(jnp.int32),
         )
@@ -165,24 +177,25 @@ class BurerMonteiro(Algorithm):
         is_last = gives_up | (state.steps >= settings.max_steps)
         verdict = certify(program, S, shift, ends, must_pass=is_last)
 
-        error = jnp.where(verdict.is_proved, measures.error(program, verdict.shift), jnp.inf)
-        is_kept = verdict.is_proved & (error <= jnp.where(state.error <= tol, tol, _SETBACK * state.error))
-        point, error = linalg.select(
-            is_kept, (Point(state.x, measures.y, verdict.shift), error), (state.point, state.error)
+        errors, least = measures.errors(program, verdict.shift), state.errors.max()
+        is_kept = verdict.is_proved & (errors.max() <= jnp.where(least <= tol, tol, _SETBACK * least))
+        point, errors = linalg.select(
+            is_kept, (Point(state.x, measures.y, verdict.shift), errors), (state.point, state.errors)
         )
-        is_done = is_kept & (error <= tol) & schedule.has_arrived(program, settings, measures)
-        lacks_rank = schedule.is_full & (width < rank.sufficient_width(len(program.b)))
+        status = grade(tol, errors)
+        is_done = (status == Status.OPTIMAL) & (
+            is_last | is_kept & schedule.has_arrived(program, settings, measures)
+        )
+        lacks_rank = schedule.lacks_columns & (width < rank.sufficient_width(len(program.b)))
         status = jnp.select(
-            [is_done | (is_last & (error <= tol)), ~gives_up, lacks_rank, error <= _ALMOST * tol],
-            [Status.OPTIMAL, driver.RUNNING, Status.RANK_TOO_LOW, Status.ALMOST_OPTIMAL],
-            Status.STALLED,
+            [is_done, ~gives_up, lacks_rank], [status, driver.RUNNING, Status.RANK_TOO_LOW], status
         )
 
         escape = rank.escape(S, shift, verdict.direction, state.x.V, width)
         finding = Finding(
-            verdict.is_proved, jnp.where(verdict.is_refuted, escape.fullness, 0), state.age > _ROUND_STEPS
+            verdict.is_proved, jnp.where(verdict.is_refuted, escape.least_share, 0), state.age > _ROUND_STEPS
         )
-        is_saddle = verdict.is_refuted & schedule.is_strict & ~finding.is_full
+        is_saddle = verdict.is_refuted & schedule.is_strict & ~finding.lacks_columns
         schedule = schedule.after(program, settings, measures, finding, schedule.level < len(widths) - 1)
         V = rank.filled(state.x.V, jnp.asarray(widths)[schedule.level])
         V = program.spheres.retract(moved(V, is_saddle, escape.move))
@@ -193,7 +206,7 @@ class BurerMonteiro(Algorithm):
             age=jnp.int32(0),
             schedule=schedule,
             point=point,
-            error=error,
+            errors=errors,
             status=status.astype(jnp.int32),
         )
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.quality import norm
-from fwjax._methods.low_rank.program import FactoredProgram
+from fwjax._judge.quality import effect, model_size
+from fwjax._linalg import norm
+from fwjax._methods.low_rank.program import FactoredProgram, Point, dot
 
 _SHIFT_SHARE = 0.5  # of the gap and of the dual residual; the rest is for the point's own errors
 _DIVERGED = 0.75  # the share of its digits that b must lose beside X
@@ -22,6 +23,7 @@ class Measures(NamedTuple):
         residual, free: A(V V') + F u - b and c - F'y.
         complementarity, trace: <S, V V'> and tr V V'.
         slope: |S V|.
+        free_effect: how far `free` can move the objective.
     """
 
     objective: jax.Array
@@ -31,10 +33,30 @@ class Measures(NamedTuple):
     complementarity: jax.Array
     trace: jax.Array
     slope: jax.Array
+    free_effect: jax.Array
+
+    @classmethod
+    def of(cls, program: FactoredProgram, point: Point) -> Measures:
+        """Without the `slope`, which no error needs."""
+        (V, u), y = point.x, point.y
+        objective, residual = program.objective(point.x), program.residual(point.x)
+        free = program.c - linalg.matvec(program.F.T, y)
+        complementarity = objective - linalg.inner((u, y), (free, residual + program.b))
+        return cls(
+            objective,
+            y,
+            residual,
+            free,
+            complementarity,
+            dot(V, V),
+            jnp.zeros_like(objective),
+            effect(u, free),
+        )
 
     def size(self, program: FactoredProgram, shift: jax.Array | float = 0) -> jax.Array:
         """What the gap is relative to."""
-        return program.units.least_size + abs(self.objective) + abs(self.dual_objective(program, shift))
+        both = abs(self.objective) + abs(self.dual_objective(program, shift))
+        return program.units.least_size + model_size(both, self.objective, program.units.offset)
 
     def dual_objective(self, program: FactoredProgram, shift: jax.Array | float) -> jax.Array:
         return linalg.inner(program.b, program.shifted(self.y, shift))
@@ -54,23 +76,27 @@ class Measures(NamedTuple):
 
     def infeasibility(self, program: FactoredProgram) -> jax.Array:
         """The relative primal residual, or its effect on the objective if that is larger."""
-        units = program.units
-        effect = abs(linalg.inner(self.y, self.residual)) / self.size(program)
-        return jnp.stack([norm(self.residual * units.primal), norm(self.residual) / units.b, effect]).max()
+        units, moved = program.units, effect(self.y, self.residual) / self.size(program)
+        return jnp.stack([norm(self.residual * units.primal), norm(self.residual) / units.b, moved]).max()
 
     def dual_residual(self, program: FactoredProgram, shift: jax.Array | float) -> jax.Array:
         units = program.units
         free = norm(self.free * jnp.maximum(units.free, 1 / units.C))
         return jnp.hypot(free, shift * _shift_weight(program))
 
-    def error(self, program: FactoredProgram, shift: jax.Array) -> jax.Array:
-        """The worst of the relative residuals, gap and complementarity, given that S + `shift` I is psd."""
+    def errors(self, program: FactoredProgram, shift: jax.Array) -> jax.Array:
+        """The relative residuals and the objective's error, as (3,), given that S + `shift` I is psd."""
         gaps = [
             self.objective - self.dual_objective(program, shift),
             self.complementarity + shift * self.trace,
+            effect(self.y, self.residual),
+            self.free_effect,
         ]
-        gap = abs(jnp.stack(gaps)).max() / self.size(program, shift)
-        return jnp.stack([gap, self.infeasibility(program), self.dual_residual(program, shift)]).max()
+        objective = abs(jnp.stack(gaps)).max() / self.size(program, shift)
+        primal = jnp.maximum(
+            norm(self.residual * program.units.primal), norm(self.residual) / program.units.b
+        )
+        return jnp.stack([primal, self.dual_residual(program, shift), objective])
 
 
 def _shift_weight(program: FactoredProgram) -> jax.Array:

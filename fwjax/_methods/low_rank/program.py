@@ -94,6 +94,7 @@ class Units(NamedTuple):
 
     Attributes:
         objective: the user's objective over the program's.
+        offset: that of the `Model`, in the program's units.
         least_size: what is added to the objectives' sizes to divide the gap.
         primal, free: the weights that make the residuals' norms the user's relative ones.
         shift, loose: the norm of a unit shift on the rows that no sphere holds, where it is a dual residual:
@@ -102,6 +103,7 @@ class Units(NamedTuple):
     """
 
     objective: jax.Array
+    offset: jax.Array
     least_size: jax.Array
     primal: jax.Array
     free: jax.Array

@@ -69,17 +69,17 @@ class Escape(NamedTuple):
     """A direction of descent for V.
 
     Attributes:
-        fullness: the least squared singular value over the mean, in the fullest block that needs to descend
+        least_share: the least squared singular value over the mean, in the block of the highest rank that needs to descend
             and has fewer columns than rows; 0 if there is none.
     """
 
     move: Stacks
-    fullness: jax.Array
+    least_share: jax.Array
 
 
 def escape(S: Matrix, shift: jax.Array, direction: Stacks, V: Stacks, width: jax.Array) -> Escape:
     """In each block where `direction` has a curvature below -`shift`, add it to V's least used column."""
-    moves, fullness = [], []
+    moves, least_share = [], []
     for v, p, Sp in zip(V, direction, S.times(direction), strict=True):
         size, curvature = ((p.conj() * other).real.sum((1, 2)) for other in (p, Sp))
         descends = curvature < -shift * size
@@ -90,8 +90,8 @@ def escape(S: Matrix, shift: jax.Array, direction: Stacks, V: Stacks, width: jax
         length = jnp.where(descends, jnp.sqrt(_KICK * jnp.maximum(mean, 1) / size), 0)
         moves.append(length[:, None, None] * p * jnp.where(is_spare, 0, linalg.adj(vectors[..., :1])))
         counts = descends & (width < v.shape[1]) & (mean > 0)
-        fullness.append(jnp.where(counts, values[:, 0] / mean, 0).max())
-    return Escape(tuple(moves), jnp.stack(fullness).max())
+        least_share.append(jnp.where(counts, values[:, 0] / mean, 0).max())
+    return Escape(tuple(moves), jnp.stack(least_share).max())
 
 
 def filled(V: Stacks, width: jax.Array) -> Stacks:

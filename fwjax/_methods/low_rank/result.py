@@ -13,12 +13,13 @@ from fwjax._data.compact import Entries, Factors
 from fwjax._data.deferred import Deferred
 from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.quality import norm
 from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.status import Status
-from fwjax._linalg import memory
+from fwjax._judge.quality import relative_gap
+from fwjax._linalg import memory, norm
 from fwjax._methods.driver import Outcome
 from fwjax._methods.low_rank import rank
+from fwjax._methods.low_rank.errors import Measures
 from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
 from fwjax._methods.low_rank.scale import Scaling
 
@@ -66,27 +67,20 @@ def objectives(program: FactoredProgram, point: Point) -> tuple[jax.Array, jax.A
     return program.objective(point.x), linalg.inner(program.b, program.shifted(point.y, point.shift))
 
 
-def relative_gap(program: FactoredProgram, objective: jax.Array, dual_objective: jax.Array) -> jax.Array:
-    """`Solution.gap`, from the scaled objectives."""
-    return abs(objective - dual_objective) / (
-        1 / program.units.objective + abs(objective) + abs(dual_objective)
-    )
-
-
 def solution(
     layout: Layout, program: FactoredProgram, scaling: Scaling, outcome: Outcome, values: Any = None
 ) -> Solution:
     """Unscale and measure `outcome`. `values`, if given, are the scaled objectives with their derivatives."""
     is_valid, point = outcome.status != Status.INVALID_DATA, cast(Point, outcome.point)
     fixed, at = lax.stop_gradient((program, point))
-    units, measured = fixed.units, objectives(fixed, at)
-    free = norm((fixed.c - linalg.matvec(fixed.F.T, at.y)) * units.free)
+    units, measured, now = fixed.units, objectives(fixed, at), Measures.of(fixed, at)
     errors = (
         relative_gap(fixed, *measured),
-        norm(fixed.residual(at.x) * units.primal),
-        jnp.hypot(free, at.shift * units.shift),
+        norm(now.residual * units.primal),
+        jnp.hypot(norm(now.free * units.free), at.shift * units.shift),
+        now.errors(fixed, at.shift)[2],
     )
-    gap, primal_residual, dual_residual = (jnp.where(is_valid, error, jnp.inf) for error in errors)
+    gap, primal_residual, dual_residual, objective_error = (jnp.where(is_valid, e, jnp.inf) for e in errors)
     objective, dual_objective = (
         jnp.where(is_valid, v * units.objective, jnp.nan) for v in values or measured
     )
@@ -107,4 +101,5 @@ def solution(
         status=outcome.status,
         steps=outcome.steps,
         history=outcome.history,
+        objective_error=objective_error,
     )

@@ -21,9 +21,9 @@ _LEAD = 0.3  # a round's accuracy over the infeasibility: more would be wasted o
 # Strictness is |S V| / |V| over the shift. The test often passes at 10, and costs less than a Newton step.
 _FIRST_STRICTNESS, _STRICTER, _LAXER = 10.0, 0.5, 4.0
 _STRICT = 0.5  # from here on a failure is not put down to the gradient
-_FULL = 1e-4  # the fullness of V above which it has no column to spare
+_FULL = 1e-4  # the `Escape.least_share` above which V has no column to spare
 # A width that is only just too small is found late and converges slowly. So at such an accuracy, strictness
-# and fullness, a failure is not looked into further.
+# and share, a failure is not looked into further.
 _LATE, _FAIRLY_STRICT, _CROWDED = 1e-4, 2.5, 1e-2
 _FIRST_PENALTY, _PENALTY_GROWTH = 1.0, 4.0
 _CONTRACTION = 0.25  # the penalty grows unless a round leaves less than this share of the infeasibility
@@ -34,15 +34,15 @@ _ROUNDING = 30  # times the machine epsilon: the best accuracy to polish to
 
 
 class Finding(NamedTuple):
-    """How a round ended: with what `Escape.fullness` if its test failed, and whether it ran out of steps."""
+    """How a round ended: with what `Escape.least_share` if its test failed, and whether it ran out of steps."""
 
     is_proved: jax.Array
-    fullness: jax.Array
+    least_share: jax.Array
     is_cut_short: jax.Array
 
     @property
-    def is_full(self) -> jax.Array:
-        return self.fullness > _FULL
+    def lacks_columns(self) -> jax.Array:
+        return self.least_share > _FULL
 
 
 class Schedule(NamedTuple):
@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
         level: the index of the width in use.
         infeasibility, least_infeasibility: when the multipliers last moved, and at its best.
         failures, idle_rounds: rounds since the test last passed or V grew, and since the last progress.
-        is_full: whether the last test failed with no column to spare.
+        lacks_columns: whether the last test failed with no column to spare.
     """
 
     y: jax.Array
@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
     least_infeasibility: jax.Array
     failures: jax.Array
     idle_rounds: jax.Array
-    is_full: jax.Array
+    lacks_columns: jax.Array
 
     @classmethod
     def first(cls, settings: Settings, y: jax.Array, level: jax.Array) -> Schedule:
@@ -83,7 +83,7 @@ class Schedule(NamedTuple):
             least_infeasibility=number(jnp.inf),
             failures=jnp.int32(0),
             idle_rounds=jnp.int32(0),
-            is_full=jnp.asarray(False),
+            lacks_columns=jnp.asarray(False),
         )
 
     @property
@@ -123,9 +123,9 @@ class Schedule(NamedTuple):
         infeasibility, aim = measures.infeasibility(program), goal(settings)
         is_feasible = infeasibility <= aim / 2
         fails = ~finding.is_proved & self.is_strict
-        needs_columns = fails & (finding.is_full | (self.failures >= _MAX_FAILURES))
+        needs_columns = fails & (finding.lacks_columns | (self.failures >= _MAX_FAILURES))
         is_crowded = (
-            (self.accuracy <= _LATE) & (self.strictness <= _FAIRLY_STRICT) & (finding.fullness > _CROWDED)
+            (self.accuracy <= _LATE) & (self.strictness <= _FAIRLY_STRICT) & (finding.least_share > _CROWDED)
         )
         grows = (needs_columns | is_crowded) & can_grow
         # Early multipliers can call for a higher rank than the last ones do.
@@ -153,7 +153,7 @@ class Schedule(NamedTuple):
             least_infeasibility=jnp.where(has_improved, infeasibility, self.least_infeasibility),
             failures=jnp.where(advances | grows, 0, self.failures + fails),
             idle_rounds=jnp.where(has_improved | grows | is_tighter, 0, self.idle_rounds + is_idle),
-            is_full=finding.is_full,
+            lacks_columns=finding.lacks_columns,
         )
 
 

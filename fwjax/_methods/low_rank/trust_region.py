@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._judge.quality import effect
 from fwjax._methods.low_rank.errors import Measures
 from fwjax._methods.low_rank.program import FactoredProgram, Primal, dot, gradient, moved
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
@@ -73,6 +74,7 @@ class Model(NamedTuple):
             complementarity,
             dot(V, V),
             jnp.sqrt(dot(slope, slope)) / 2,
+            effect(u, free),
         )
 
 

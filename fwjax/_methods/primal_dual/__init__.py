@@ -1,4 +1,7 @@
-"""The default method: a primal-dual predictor-corrector on the self-dual embedding."""
+"""The default method: Mehrotra's predictor-corrector, which falls back on the self-dual embedding.
+
+`mehrotra.py` is the step, and `phases.py` says what each step aims at and when a run stops.
+"""
 
 from fwjax._methods.primal_dual.method import Mehrotra, PrimalDual
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,72 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program, Residuals
-from fwjax._data.quality import Quality, default_tolerance, norm
-from fwjax._data.settings import Settings
+from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import History
+from fwjax._judge.quality import Quality
+from fwjax._judge.verdict import Best
+from fwjax._linalg import norm
+from fwjax._methods.driver import RUNNING
 from fwjax._methods.primal_dual import thresholds as limits
-from fwjax._methods.primal_dual.progress import Progress
 
 Factors = tuple[tuple[jax.Array, jax.Array], ...]  # for each cone, those of X and of S
+
+
+class Phase(enum.IntEnum):
+    """What the next step does."""
+
+    FOLLOW = 0  # follows the central path down
+    CENTRE = 1  # moves onto the path at the final mu, which makes X as accurate as the objective
+    PROBE = 2  # projects the iterate onto a ray's equations, for a certificate; the iterate stays
+    RESTART = 3  # goes to X = S = I, on the embedding
+    DONE = 4
+
+
+class Aim(NamedTuple):
+    """What a phase asks of a step.
+
+    Attributes:
+        predicted_mu: the predictor's target. The corrector's lies between `least_mu` and `most_mu`.
+        is_tau_free, is_probe: whether tau moves with the embedding, or goes to 0. Otherwise it stays.
+        is_damped: whether the step starts so far from its target that a whole second-order term would mislead.
+        kept: the fraction of the primal residual that the step leaves in place, per unit of its target mu.
+        accuracy: the error in the primal equation below which the Newton solve need not go.
+        has_dual_residual: whether the dual residual is to be removed.
+        is_wanted: false for a member of a batch that takes no step.
+    """
+
+    predicted_mu: jax.Array
+    least_mu: jax.Array
+    most_mu: jax.Array
+    is_tau_free: jax.Array
+    is_probe: jax.Array
+    is_damped: jax.Array
+    kept: jax.Array
+    accuracy: jax.Array
+    has_dual_residual: jax.Array
+    is_wanted: jax.Array
+
+    def second_order(self, length: jax.Array) -> jax.Array:
+        """The weight of the second-order term, after a predictor of this length."""
+        return jnp.where(self.is_probe, 0, jnp.where(self.is_damped, length**2, 1))
+
+
+class Progress(NamedTuple):
+    """What the transitions remember.
+
+    Attributes:
+        goal: the tolerance that the run aims at for now.
+        records: the least values so far of the three errors, the two `Quality.smallness`, the errors of the two
+            rays, and the merit. `idle` counts the steps since one was set.
+        delay: how far below the final mu centring is to start; 1 until it has failed.
+        next_probe: the `Quality.smallness` below which to probe.
+    """
+
+    goal: jax.Array
+    records: jax.Array
+    idle: jax.Array
+    delay: jax.Array
+    next_probe: jax.Array
 
 
 class Iterate(NamedTuple):
@@ -25,10 +85,7 @@ class Iterate(NamedTuple):
         current: the iterate, with tau = 1.
         deviation: about |X S / mu - I|, the distance from the central path.
         shift: the regularisation that the last Schur complement needed.
-        is_embedded: whether the run has restarted, on the embedding.
-        is_centring: whether the next step aims at a feasible central point, with tau fixed.
-        centring_delay: how far below the last mu the next attempt at centring is to be; 1 until one fails.
-        next_probe: the ray error below which the next step first probes for a ray.
+        is_embedded: whether the run has restarted.
     """
 
     current: Point
@@ -38,21 +95,24 @@ class Iterate(NamedTuple):
     quality: Quality
     deviation: jax.Array
     shift: jax.Array
+    phase: jax.Array
     is_embedded: jax.Array
-    is_centring: jax.Array
-    centring_delay: jax.Array
-    next_probe: jax.Array
     progress: Progress
+    best: Best
     steps: jax.Array
     record: History
 
     @property
     def point(self) -> Point:
-        return self.progress.best.point
+        return self.best.point
 
     @property
     def status(self) -> jax.Array:
-        return self.progress.status
+        return jnp.where(self.phase == Phase.DONE, self.best.status, RUNNING)
+
+    @property
+    def is_feasible(self) -> jax.Array:
+        return self.best.is_feasible
 
 
 def factor(program: Program, point: Point) -> Factors:

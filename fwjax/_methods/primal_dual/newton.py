@@ -23,7 +23,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
 from fwjax._methods.primal_dual import thresholds as limits
-from fwjax._methods.primal_dual.iterate import Iterate
+from fwjax._methods.primal_dual.iterate import Aim, Iterate
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 from fwjax._systems.factorise import factorise
 
@@ -53,21 +53,12 @@ class _Pass(NamedTuple):
 
 
 class Newton:
-    """The system at one iterate, factored once for all its directions.
+    """The system at one iterate, factored once for all its directions."""
 
-    `is_embedded` says whether tau may move, and `has_residual` whether the dual residual counts.
-    """
-
-    def __init__(
-        self, program: Program, state: Iterate, is_embedded: jax.Array, has_residual: jax.Array
-    ) -> None:
-        self.program, self.point, self.kappa, self.residuals = (
-            program,
-            state.current,
-            state.kappa,
-            state.residuals,
-        )
-        self.is_embedded, self.has_residual = is_embedded, is_embedded | has_residual
+    def __init__(self, program: Program, state: Iterate, aim: Aim) -> None:
+        self.program, self.aim = program, aim
+        self.point, self.kappa, self.residuals = state.current, state.kappa, state.residuals
+        self.primal_residual = state.quality.residuals[0]
         self.parts = program.each(
             lambda cone, *at: cone.linearise(*at), self.point.X, self.point.S, state.factors
         )
@@ -75,23 +66,28 @@ class Newton:
         left, right, low_rank = zip(*(part.terms for part in self.parts), strict=True)
         self.normal = factorise(program, left, right, state.shift, low_rank, self.point.balance())
         zeros, no_gains = jax.tree.map(jnp.zeros_like, (self.Z, jnp.stack([self.kappa, self.kappa])))
-        self.W = linalg.cond(linalg.anywhere(self.has_residual), self._scaled_residual, lambda: zeros)
+        self.W = linalg.cond(
+            linalg.anywhere(self.aim.has_dual_residual), self._scaled_residual, lambda: zeros
+        )
         self.G, self.gains = linalg.cond(
-            linalg.anywhere(is_embedded), self._tau_terms, lambda: (zeros, no_gains)
+            linalg.anywhere(aim.is_tau_free), self._tau_terms, lambda: (zeros, no_gains)
         )
 
-    def second_order(self, d: Point) -> Stacks:
-        """What the linearisation leaves out. Without a dual residual, dS is as sparse as the constraints."""
+    def second_order(self, direction: Direction) -> tuple[Stacks, jax.Array]:
+        """What the linearisation leaves out of X S, and of tau kappa."""
+        d = direction.point
 
-        def terms(bands: Any) -> Stacks:
-            return tuple(
-                part.second_order(*along) for part, *along in zip(self.parts, d.X, d.S, bands, strict=True)
-            )
+        def terms(bands: Any) -> tuple[Stacks, jax.Array]:
+            along = zip(self.parts, d.X, d.S, bands, strict=True)
+            return tuple(part.second_order(*at) for part, *at in along), direction.tau * direction.kappa
 
+        # Without a dual residual, dS is as sparse as the constraints.
         bands, dense = self.program.A.bands(), [None] * len(self.parts)
         if all(band is None for band in bands):
             return terms(dense)
-        return linalg.cond(linalg.anywhere(self.has_residual), lambda: terms(dense), lambda: terms(bands))
+        return linalg.cond(
+            linalg.anywhere(self.aim.has_dual_residual), lambda: terms(dense), lambda: terms(bands)
+        )
 
     def _scaled_residual(self) -> Stacks:
         """W = H(dual residual)."""
@@ -109,22 +105,26 @@ class Newton:
         return G, self.kappa + jnp.stack(gains)
 
     def direction(
-        self, R: Stacks, r: jax.Array, eta: Any, kept: Any, accuracy: jax.Array, is_probe: Any
+        self, mu: jax.Array, target: jax.Array, second_order: tuple[Stacks, jax.Array], is_rough: Any
     ) -> Direction:
-        """The direction, refined until it meets the primal equation to within `accuracy`.
+        """The direction from `mu` to the central point of `target`. A rough one takes fewer refinements."""
+        X, residuals, aim = self.point.X, self.residuals, self.aim
+        R = jax.tree.map(lambda Z, X, term: target * Z - X - term, self.Z, X, second_order[0])
+        r = jnp.where(aim.is_tau_free, target - self.kappa - second_order[1], 0)
+        eta, kept = jnp.where(aim.is_tau_free, 1 - target / mu, 1), jnp.minimum(target * aim.kept, 1)
+        left = jnp.where(aim.is_probe, 0, jnp.where(is_rough, 1, 1 - eta + kept)) * self.primal_residual
+        accuracy = jnp.where(aim.is_wanted, 0.1 * jnp.maximum(left, aim.accuracy), jnp.inf)
 
-        It removes the share `eta` of the residuals, but of the primal one `kept` less.
-        """
-        X, residuals = self.point.X, self.residuals
         tau = (linalg.inner(self.G, R) + r + eta * self.gains[0]) / self.gains[1]
-        tau = jnp.where(is_probe, -1, jnp.where(self.is_embedded & (self.gains[1] > 0), tau, 0))
+        tau = jnp.where(aim.is_probe, -1, jnp.where(aim.is_tau_free & (self.gains[1] > 0), tau, 0))
         share = eta + tau
-        dual_share = jnp.where(self.has_residual, share, 0)
+        dual_share = jnp.where(self.aim.has_dual_residual, share, 0)
         dX = jax.tree.map(lambda R, X, W: R - 2 * tau * X - dual_share * W, R, X, self.W)
         dX, dy, du, _ = self._solve(dX, (share - kept) * residuals.primal, share * residuals.free, accuracy)
         dS = jax.tree.map(lambda D, Ay: dual_share * D - Ay, residuals.dual, self.program.A.adjoint(dy))
         d = jax.tree.map(lambda d, v: d + tau * v, Point(tuple(map(linalg.sym, dX)), dy, dS, du), self.point)
-        return Direction(d, jnp.where(is_probe, 0, tau), jnp.where(is_probe, 0, r - self.kappa * tau))
+        tau = jnp.where(aim.is_probe, 0, tau)  # the end of a probe is a ray, and is not divided by its tau
+        return Direction(d, tau, r - self.kappa * tau)
 
     def _solve(self, dX: Stacks, primal: jax.Array, free: jax.Array, accuracy: jax.Array) -> _Solved:
         """Add H(A*(dy)) to dX, so that A(dX) + F du + Q dy = `primal` and F'dy = `free`.

@@ -8,7 +8,7 @@ WARM_GAP = 1e-3  # the share of its gap by which even a feasible warm start is p
 
 # The Newton system.
 NEGLIGIBLE = 1e-3  # the share of the tolerance below which the dual residual is left alone, saving products
-KEPT_GAP = 0.15  # the share of the gap that what is kept of the primal residual may account for
+KEPT_GAP = 0.15  # the share of the gap that a residual which is left in place may account for
 MAX_PASSES = 60  # of conjugate gradients
 UNCHECKED_PASSES = 6  # after these, a pass must halve the residual, or it is only rounding
 MAX_PASS_LENGTH = 1e8  # a longer step of a pass would follow the null space of dependent constraints
@@ -18,9 +18,8 @@ TO_BOUNDARY = (0.9, 0.99)  # the share of the way there, after a short step and 
 BACKTRACK, MAX_BACKTRACKS = 0.8, 12  # for when the estimate of the way was too long
 
 # Probing for a ray.
-FIRST_PROBE = 1e-2  # the ray error at which to probe: most feasible problems never get there
+FIRST_PROBE = 1e-2  # the `Quality.smallness` at which to probe: most feasible problems never get there
 PROBE_GAP = 30  # by how much it must fall for the next probe, so that those that fail cost little
-PROBE_ROOM = 2  # a probe is worth a step if the cone has room for so many times its length
 
 # Centring.
 CHEAP_STEP = 1e7  # the flops up to which centring costs too little to leave out
@@ -28,13 +27,16 @@ FINAL_GAP = 0.25  # the gap to end at, in tolerances
 CENTRING_RANGE = 4  # centring starts once mu is within this factor of the last one
 FAILED_CENTRING, CENTRING_DELAY = 0.3, 100  # a shorter step has failed, and mu falls so much before the next
 CENTRED = 1e-3  # the deviation from the central path that the derivative's refinement makes up for
-NEARLY_CENTRED = 0.25  # the deviation that ends a stage where rounding allows no less
+NEARLY_CENTRED = 0.25  # the deviation that meets a goal where rounding allows no less
 CLEAR_RANK = 100  # a derivative errs by mu / s^2 at an eigenvalue s of X + S, so s^2 must be this many mu
-LEAST_STAGE = 8  # the least gap to aim at, in roundings
+LEAST_GOAL = 8  # the least gap to aim at, in roundings
 
 # Stopping.
-CLOSE = 100  # the error, in tolerances, below which a second attempt seldom ends with a smaller gap
+CLOSE = 100  # the error, in tolerances, from which only the merit's fall counts as progress
 GROWN = 1e3  # the size of a point, in scaled units, from which it seems to have no limit
-PROGRESS = (0.9, 0.5, 0.9)  # the share of its record that an error, a ray's error or the merit must fall to
+PROGRESS = (
+    0.9,
+    0.5,
+    0.9,
+)  # the share of its record that an error, a measure of a ray or the merit must fall to
 PATIENCE = (6, 3, 2)  # the steps without progress that end an attempt: far from an optimum, near, and at one
-ROUNDINGS = 8  # a residual within so many roundings of its terms is as small as it can be

@@ -13,21 +13,12 @@ import numpy as np
 from jax import lax
 
 from fwjax import _linalg as linalg
-from fwjax._data.layout import Group, Stacks
+from fwjax._data.layout import Group, Stacks, flat
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, take
 from fwjax._reformulate.cliques.plan import Cliques, Forest, Plan
 
 _ROUNDING = 4  # times eps and a clique's order and largest entry: what lets a psd clique be factored
-
-
-def flat(stacks: Sequence[jax.Array]) -> jax.Array:
-    return jnp.concatenate([stack.ravel() for stack in stacks])
-
-
-def unflat(entries: jax.Array, like: Sequence[jax.Array]) -> Stacks:
-    parts = jnp.split(entries, np.cumsum([stack.size for stack in like])[:-1])
-    return tuple(part.reshape(stack.shape) for part, stack in zip(parts, like, strict=True))
 
 
 @jax.tree_util.register_dataclass

@@ -11,16 +11,16 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.deferred import Deferred
-from fwjax._data.layout import Layout, Stacked
+from fwjax._data.layout import Layout, Stacked, flat, unflat
 from fwjax._data.operator import Operator, symmetrised
 from fwjax._data.problem import Problem, dense_cost, from_stacks, stacked
-from fwjax._data.quality import norm
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution, stored
 from fwjax._data.sparse import Sparse
-from fwjax._data.status import Status
+from fwjax._judge.verdict import reviewed
+from fwjax._linalg import norm
 from fwjax._linalg.gather import constant, scatter, take
-from fwjax._reformulate.cliques.completion import Partial, Summed, flat, unflat, violation
+from fwjax._reformulate.cliques.completion import Partial, Summed, violation
 from fwjax._reformulate.cliques.plan import LEAST_ORDER, LEAST_SAVING, Given, Plan, plan
 from fwjax._reformulate.zeros import without_zeros
 from fwjax._systems import costs
@@ -57,7 +57,9 @@ class Decomposed(NamedTuple):
                 used.append((stack.vertex >= 0).astype(data.b.dtype) if (stack.vertex < 0).any() else None)
         free = data.free and (data.free[0], longer(data.free[1]))
         return cls(
-            from_stacks(found.layout, C, A, longer(data.b), free, used=tuple(used)), found, data.layout
+            from_stacks(found.layout, C, A, longer(data.b), free, used=tuple(used), model=data.model),
+            found,
+            data.layout,
         )
 
     def back(self, solution: Solution, tol: Any) -> Solution:
@@ -115,17 +117,12 @@ def _back(problem: Problem, solution: Solution, tol: Any, found: Plan, layout: L
         for forest, own in zip(found.forests, found.by_given(X), strict=True)
     ]
     X = tuple(stack for own in agreed for stack in own)
-    errors = _errors(found, *jax.lax.stop_gradient((problem, solution, X, S)))
-    is_short = (solution.status == Status.OPTIMAL) & ~(errors.max() <= tol)
-    primal, dual = jnp.where(jnp.isfinite(solution.gap), errors[:2], jnp.inf)
+    primal, dual, outside, complementarity = _errors(found, *jax.lax.stop_gradient((problem, solution, X, S)))
+    status = reviewed(solution, tol, jnp.maximum(primal, outside), dual, complementarity).status
+    solution = reviewed(solution, tol, primal, dual, complementarity).replace(status=status)
     y, ties = jnp.split(solution.y, [found.m])
     return solution.replace(
-        X=Deferred(Partial(X, found), layout),
-        S=Deferred(Summed(S, ties, found), layout),
-        y=y,
-        primal_residual=primal,
-        dual_residual=dual,
-        status=jnp.where(is_short, np.int32(Status.ALMOST_OPTIMAL), solution.status),
+        X=Deferred(Partial(X, found), layout), S=Deferred(Summed(S, ties, found), layout), y=y
     )
 
 

@@ -114,5 +114,6 @@ def _padded(problem: Problem, packings: Sequence[Packing], A: Sequence[Any], m: 
         (grown(data.free[0], p), grown(data.free[1], m, p)) if data.free and p else None,
         None if data.quadratic is None else grown(data.quadratic, m, m),
         tuple(masks),
+        data.model,
     )
     return Reformulation(padded, back, forward)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.problem import Model, Problem, from_stacks, stacked
 from fwjax._data.sparse import Pattern, Sparse
-from fwjax._linalg import memory, stop_gradient, xp
+from fwjax._linalg import memory, norm, stop_gradient, xp
 from fwjax._reformulate.restrict.cover import cover
 from fwjax._reformulate.restrict.tables import (
     DenseTable,
@@ -30,7 +30,6 @@ from fwjax._reformulate.restrict.upper import flatten
 
 # The solver's working copies of the dense coefficients of y.
 _F_COPIES = 6
-_REACH = 100
 
 
 class Coordinates:
@@ -113,8 +112,7 @@ class Lower:
         self._open, self._orphans = np.setdiff1d(reached, self._fixed), np.setdiff1d(every, reached)
 
         # The solver's multipliers move the open coordinates of X away from this origin.
-        x = add_up(take(b, self._fixing) / self._pivot, every.shape, self._fixed)
-        self._x = x + add_up(_cancelling(self._c, x, self._open), every.shape, self._open)
+        self._x = add_up(take(b, self._fixing) / self._pivot, every.shape, self._fixed)
         self.offset = xp.sum(self._c * self._x)
         self.problem = self._restricted()
 
@@ -144,7 +142,8 @@ class Lower:
             A.append(Sparse(beside(b, values), pattern))
             C.append(in_field(X.at(at)[0] + self._mark, group.is_complex))
         free = (cost, xp.concatenate(coupling, axis=1).T) if len(self._rest) else None
-        return from_stacks(self._cover.layout, C, A, b, free, used=self._cover.used(b.dtype))
+        model = Model(-self.offset, xp.zeros_like(self.offset))
+        return from_stacks(self._cover.layout, C, A, b, free, used=self._cover.used(b.dtype), model=model)
 
     def _largest_orphan(self) -> Any:
         """Its rank among the orphans, (1,), or (0,) if there are none."""
@@ -161,7 +160,7 @@ class Lower:
         y = take(y, np.argsort(np.append(self._fixing, self._rest)))
         c, F = self._free
         residual = [take(excess, np.append(self._open, self._orphans)), weight * c - (y * F.T).sum(axis=1)]
-        return y, Scattered.of(self._layout, entries, position), _norm(flatten(residual))
+        return y, Scattered.of(self._layout, entries, position), norm(stop_gradient(residual))
 
     def primal(self, multipliers: jax.Array, weight: Any) -> tuple[Scattered, jax.Array, jax.Array]:
         """The original's X and free variables, and their residual's norm."""
@@ -171,7 +170,11 @@ class Lower:
         if len(orphan):
             x = xp.where(xp.take(self._orphans, self._largest_orphan()) == np.arange(len(x)), orphan, x)
         residual = (self._A * x).sum(axis=1) + take((F * u).sum(axis=1) - weight * self._b, self._rest)
-        return Scattered.of(self._layout, self._basis.entries(x), self._basis.position), u, _norm(residual)
+        return (
+            Scattered.of(self._layout, self._basis.entries(x), self._basis.position),
+            u,
+            norm(stop_gradient(residual)),
+        )
 
     def scales(self) -> tuple[jax.Array, jax.Array]:
         """What `Solution` divides the primal and the dual residual by."""
@@ -201,17 +204,6 @@ def _split(A: Table, fixing: np.ndarray, rest: np.ndarray, every: np.ndarray) ->
     return add_up(singles.values, fixing.shape, singles.row), A.rows(rest).at(every)
 
 
-def _cancelling(c: jax.Array, x: jax.Array, movable: np.ndarray) -> jax.Array:
-    """The least move of those coordinates that makes c'x zero, cut short where it would dwarf x.
-
-    The solver's gap is relative to its own objective, which is the bound only if there is no offset.
-    """
-    c, x = stop_gradient((c, x))
-    slope, reach = _norm(take(c, movable)), _REACH * _norm(x)
-    slope = xp.where(slope > 0, slope, jnp.inf)
-    return xp.clip(-xp.sum(c * x) / slope, -reach, reach) * (take(c, movable) / slope)
-
-
 def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:
     """The sums of the rows of `terms`, less b; exactly 0 where only rounding is left.
 
@@ -220,7 +212,3 @@ def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:
     difference = terms.sum(axis=1) - b
     is_noise = abs(difference) <= 16 * jnp.finfo(b.dtype).eps * abs(terms).sum(axis=1)
     return difference - stop_gradient(xp.where(is_noise, difference, 0))
-
-
-def _norm(x: jax.Array) -> jax.Array:
-    return xp.sqrt(xp.sum(xp.square(abs(stop_gradient(x)))))

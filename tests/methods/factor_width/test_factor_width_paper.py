@@ -16,9 +16,8 @@ from fwjax import FactorWidth, FactorWidthCone, Problem, Status, StepKind, barri
 from fwjax._cones.factor_width import Counts
 from fwjax._linalg import standard_promotion
 from fwjax._methods.factor_width import corrector, stacks
-from fwjax._methods.factor_width.auxiliary import Extended, unextended
+from fwjax._methods.factor_width.auxiliary import Extended, Iterate, unextended
 from fwjax._methods.factor_width.blocks import on_blocks
-from fwjax._methods.factor_width.iterate import Iterate
 from fwjax._methods.factor_width.newton import newton_system
 from fwjax._reformulate.scale import scale
 

@@ -9,7 +9,7 @@ import pytest
 import fwjax
 from fwjax import Status
 from fwjax import _linalg as linalg
-from fwjax._data.quality import norm
+from fwjax._linalg import norm
 from fwjax._methods.base import prepare
 from fwjax._methods.primal_dual.newton import Newton
 from fwjax._reformulate.scale import scale
