@@ -24,6 +24,29 @@ gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects, and nex
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
+# The quick tier, by the start of a test's path.
+QUICK = (
+    *(
+        "data/",
+        "linalg/",
+        "sdpa/",
+        "released/",
+        "test_verify",
+        "test_theory",
+        "cones/test_cone",
+        "cli/test_cli_",
+    ),
+    *("systems/test_operator", "systems/test_sparse", "reformulate/test_scale", "bounds/test_shared"),
+    *("methods/primal_dual/test_verdicts", "methods/low_rank/test_cert", "derivatives/test_derivatives"),
+    *("methods/factor_width/test_factor_width_paper", "cvxpy/test_cvxpy_presolve", "cvxpy/test_cvxpy_forms"),
+    "test_statuses",
+)
+
+
+def pytest_itemcollected(item):
+    if item.path.relative_to(Path(__file__).parent).as_posix().startswith(QUICK):
+        item.add_marker(pytest.mark.quick)
+
 
 def _third_party(name):
     if not (SHARED / name).is_dir():

@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.special
 from cvxpy_models import gaussian, lyapunov, stable_in_bad_units
 
+from fwjax import Problem, solve
 from fwjax.cvxpy import Solver
 
 
@@ -95,7 +96,7 @@ def hilbert(rng):
 
 
 def stiff_lyapunov(rng):
-    """The least trace of a Lyapunov function, for modes whose rates are up to 1e6 apart, in a random basis."""
+    """The least trace of a Lyapunov function, for rates that are up to 1e6 apart, in a random basis."""
     Q, rates = np.linalg.qr(rng.normal(size=(4, 4)))[0], np.geomspace(1, 10 ** -rng.uniform(1, 6), 4)
     return lyapunov(-Q * rates @ Q.T), (0.5 / rates).sum()
 
@@ -115,15 +116,53 @@ FAMILIES = {
     "stiff Lyapunov": stiff_lyapunov,
     "bounded real": lambda rng: bounded_real(4, 10 ** rng.uniform(0, 3), rng.integers(10**6)),
 }
-TAKE_EVERY_METHOD = [name for name in FAMILIES if name not in ("exponentials", "entropy")]
 
 
-def outcome(family, seed, method=None, **options):
+def solved(problem, optimum):
     """CVXPY's status, or "no verdict"; and the value's error, relative to 1 plus the optimum's size."""
-    problem, optimum = FAMILIES[family](np.random.default_rng(seed))
     try:
         with warnings.catch_warnings(action="ignore"):
-            value = problem.solve(solver=Solver(method), **options)
+            value = problem.solve(solver=Solver())
+            return problem.status, abs(value - optimum) / (1 + abs(optimum))
     except cp.SolverError:
         return "no verdict", np.nan
-    return problem.status, abs(value - optimum) / (1 + abs(optimum))
+
+
+def outcome(family, seed):
+    return solved(*FAMILIES[family](np.random.default_rng(seed)))
+
+
+def native_sum_of_squares(roots):
+    """`sum_of_squares` as a `Problem`, whose dual is `moments`."""
+    p, n = squared_roots(roots), len(roots) + 1
+    A = np.add.outer(range(n), range(n)) == np.arange(len(p))[:, None, None]
+    return Problem(np.zeros((n, n)), 1.0 * A, p, free=(-np.ones(1), np.eye(len(p), 1))), -1.0
+
+
+def native_lyapunov(rng):
+    """`stiff_lyapunov` as a `Problem`."""
+    Q, rates = np.linalg.qr(rng.normal(size=(4, 4)))[0], np.geomspace(1, 10 ** -rng.uniform(1, 6), 4)
+    A, units = (
+        -Q * rates @ Q.T,
+        np.eye(16).reshape(16, 4, 4)[np.ravel_multi_index(np.triu_indices(4), (4, 4))],
+    )
+    basis = units + units.mT
+    return Problem(-np.eye(4), A @ basis + basis @ A, -np.trace(basis, axis1=1, axis2=2)), -(
+        0.5 / rates
+    ).sum()
+
+
+# Each has one shape, since the other methods compile for every shape.
+NATIVE_FAMILIES = {
+    "sums of squares": lambda rng: native_sum_of_squares(rng.choice(np.arange(-4, 11), 4, replace=False) / 2),
+    "stiff Lyapunov": native_lyapunov,
+}
+
+
+def native_outcome(family, seed, method):
+    """`outcome`, in CVXPY's words, for a method of `solve`."""
+    problem, optimum = NATIVE_FAMILIES[family](np.random.default_rng(seed))
+    solution = solve(problem, method)
+    names = [cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.INFEASIBLE, cp.UNBOUNDED]
+    status = dict(enumerate(names)).get(int(solution.status), "no verdict")
+    return status, abs(float(solution.objective) - optimum) / (1 + abs(optimum))

@@ -5,6 +5,13 @@ import scipy.sparse
 from layer_family import symmetric
 
 from fwjax import Problem
+from fwjax._reformulate.pad import padded
+from fwjax._reformulate.reformulation import Call
+
+
+def shared(problem):
+    """The problem as a plain call pads it."""
+    return padded(problem, Call(is_plain=True)).problem
 
 
 def feasible(seed, sizes, m, is_complex=False, fill=1.0):

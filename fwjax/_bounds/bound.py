@@ -12,10 +12,11 @@ from fwjax import _linalg as linalg
 from fwjax._bounds.rounds import best_of_rounds, entry, with_rounds
 from fwjax._bounds.sides import Restriction, solve_restricted
 from fwjax._cones.factor_width import positive_integer
-from fwjax._data.problem import Problem, stacked
+from fwjax._data.problem import Problem
 from fwjax._data.settings import Settings, flag
 from fwjax._data.solution import Solution
 from fwjax._methods.primal_dual import Mehrotra
+from fwjax._reformulate.arrows import require_self_dual
 from fwjax._reformulate.zeros import without_zeros
 
 
@@ -59,7 +60,7 @@ def bound(
         raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
     if jnp.ndim(problem.b) != 1:
         raise ValueError("This Problem holds a batch: bound it under jax.vmap.")
-    _require_self_dual_cones(problem)
+    require_self_dual(problem, "bound")  # the lower side makes S the solver's X
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f'side must be "upper" or "lower", not {side!r}.')
     restriction = Restriction(positive_integer("k", k), positive_integer("group", group), side, blocks)
@@ -80,15 +81,6 @@ def bound(
     else:
         solution = _traced_bound(without_zeros(problem), *options)
     return solution if history else solution.replace(history=None)
-
-
-def _require_self_dual_cones(problem: Problem) -> None:
-    """The lower side makes S the solver's X, so both must have one cone."""
-    data = stacked(problem)
-    cones = [group.cone for group in data.layout.groups if group.cone]
-    others = sorted({f"the {cone.name} cone" for cone in cones if not cone.is_symmetric})
-    if others := others + ["a quadratic cost"] * (data.quadratic is not None):
-        raise ValueError(f"bound cannot express {' or '.join(others)}. Use fwjax.solve.")
 
 
 def _bound(problem: Problem, restriction: Restriction, rounds: int, tol: Any, max_steps: Any) -> Solution:

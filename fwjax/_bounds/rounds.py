@@ -12,16 +12,16 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._bounds.sides import Restriction, has_point, solve_restricted
-from fwjax._data.layout import Stacked, Stacks
+from fwjax._data.layout import Stacked, Stacks, flat
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, StepKind
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import memory, stop_gradient, xp
+from fwjax._reformulate.restrict import tables
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.rescale import Basis, expanded, rescaled
-from fwjax._reformulate.restrict.tables import Positions, tabulate
-from fwjax._reformulate.restrict.upper import flatten, slack, stacks_of
+from fwjax._reformulate.restrict.upper import slack, stacks_of
 
 # After a round that fails, the next factors a matrix that is this much further from singular.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 1e4, 1e-2
@@ -62,19 +62,17 @@ def _frame(problem: Problem, restriction: Restriction, centre: Stacks, shift: ja
 def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, max_steps: Any) -> Solution:
     solution = solve_restricted(rescaled(problem, frame.T), restriction, tol, max_steps)
     X = expanded(frame.T, stacks_of(solution, "X"))
-    data = stacked(problem)
-    positions = Positions(data.layout.groups)
-    C, A = tabulate(positions, data.C, 1), tabulate(positions, data.A, len(data.b))
+    data, (C, A) = stacked(problem), tables.of(problem)
     c, F = data.free or (np.zeros(0, data.b.dtype), np.zeros((len(data.b), 0), data.b.dtype))
     S = slack(data.layout, C, A, solution.y, has_point(solution)).stacks
     # The rescaled problem's residual can be far from the one that matters.
     if restriction.side == "upper":
-        residual = A.inner(flatten(X)) + (F * solution.free).sum(1) - data.b
+        residual = A.inner(flat(X)) + (F * solution.free).sum(1) - data.b
         errors = _relative([residual], [data.b]), solution.dual_residual
     else:
         exact, S = S, expanded(frame.R, stacks_of(solution, "S"))
         cost = slack(data.layout, C, A, xp.zeros_like(solution.y), 1).stacks
-        residuals = [flatten(exact) - flatten(S), c - (F.T * solution.y).sum(1)]
+        residuals = [flat(exact) - flat(S), c - (F.T * solution.y).sum(1)]
         errors = solution.primal_residual, _relative(residuals, [*cost, c])
     S = tuple(xp.where(xp.isfinite(stack), stack, 0) for stack in S)  # invalid data leaves zeros
     return reviewed(solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout)), tol, *errors)
@@ -82,7 +80,7 @@ def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, 
 
 def _relative(residuals: Sequence[Any], data: Sequence[Any]) -> Any:
     """A residual as `Solution` reports it."""
-    residual, entries = stop_gradient((flatten(residuals), flatten(data)))
+    residual, entries = stop_gradient((flat(residuals), flat(data)))
     return xp.sqrt(xp.square(abs(residual) / (1 + xp.max(abs(entries), initial=0))).sum())
 
 

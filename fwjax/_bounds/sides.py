@@ -10,9 +10,9 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution
-from fwjax._data.status import Status
+from fwjax._data.status import Status, is_solved
 from fwjax._judge.verdict import reviewed
-from fwjax._linalg import stop_gradient, xp
+from fwjax._linalg import frozen_unless, stop_gradient, xp
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.lower import Lower
 from fwjax._reformulate.restrict.upper import Upper, stacks_of
@@ -41,17 +41,6 @@ class Restriction(NamedTuple):
         return solution.primal_residual if self.side == "upper" else solution.dual_residual
 
 
-def has_status(solution: Solution, *statuses: Status) -> jax.Array:
-    return (solution.status == np.array([int(status) for status in statuses])).any()
-
-
-def frozen_unless(condition: jax.Array, tree: Any) -> Any:
-    """`tree`, with a derivative of exactly 0 unless `condition` holds, even where NaN meets it."""
-    if linalg.namespace(tree) is np:
-        return tree
-    return jax.tree.map(lambda x: xp.where(condition, x, stop_gradient(x)), tree)
-
-
 def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """Solve the program over the small blocks, or refuse it in the user's terms."""
     k, group, side, _ = restriction
@@ -71,8 +60,7 @@ def _solved(problem: Problem, tol: Any, max_steps: Any) -> Solution:
 def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """The bound, with the attributes that `bound` documents."""
     k, group, side, blocks = restriction
-    if linalg.namespace(problem) is not np:
-        problem = frozen_unless(linalg.all_finite(problem), problem)
+    problem = frozen_unless(linalg.all_finite(problem), problem)
     if restriction.is_exact(problem):
         solution = _solved(problem, tol, max_steps)
         solution = solution if side == "upper" else solution.replace(objective=solution.dual_objective)
@@ -84,17 +72,15 @@ def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_s
         # The coordinates of C are up to sqrt(2) times its entries, which the residual is relative to.
         solution = _from_lower(lower, solve_blocks(lower.problem, restriction, tol / 2**0.5, max_steps), tol)
 
-    is_solved = has_status(solution, Status.OPTIMAL, Status.ALMOST_OPTIMAL)
     # A run that was cut short bounds nothing, unless its point happens to be feasible.
-    is_cut = has_status(solution, Status.MAX_STEPS, Status.STALLED)
-    is_void = is_cut & ~(restriction.residual(solution) <= tol)
+    is_void = has_point(solution) & ~is_solved(solution.status) & ~(restriction.residual(solution) <= tol)
     objective = xp.where(is_void, restriction.sign * np.inf, solution.objective)
-    return frozen_unless(is_solved, solution.replace(objective=objective))
+    return frozen_unless(is_solved(solution.status), solution.replace(objective=objective))
 
 
 def has_point(solution: Solution) -> jax.Array:
     """Whether it holds a point, rather than a ray or nothing."""
-    return has_status(solution, Status.OPTIMAL, Status.ALMOST_OPTIMAL, Status.MAX_STEPS, Status.STALLED)
+    return is_solved(status := solution.status) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
 
 
 def _from_upper(upper: Upper, small: Solution) -> Solution:

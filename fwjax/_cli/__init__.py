@@ -27,8 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _refuse(f"{error.filename}: {error.strerror}" if error.filename is not None else str(error))
     except (ValueError, MemoryError) as error:
-        message = str(error).replace("fwjax.bound", "fwjax bound").replace("fwjax.LowRank()", "--low-rank")
-        return _refuse(message or "out of memory")
+        return _refuse(str(error) or "out of memory")
     except jax.errors.JaxRuntimeError as error:
         if "out of memory" not in str(error).lower():
             raise

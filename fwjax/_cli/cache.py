@@ -1,14 +1,11 @@
-"""Keeps compiled programs between runs. JAX reads and writes them; this bounds and mends their folder."""
+"""Keeps compiled programs between runs. JAX reads and writes them; this chooses and bounds their folder."""
 
 from __future__ import annotations
 
 import contextlib
 import importlib.util
 import os
-import re
 import sys
-import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +13,6 @@ from typing import Any
 import jax
 
 _DEFAULT_BYTES = 200 * 10**6  # several hundred solvers
-_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 
 @contextlib.contextmanager
@@ -38,8 +34,7 @@ def on_disk() -> Iterator[None]:
     for name, value in changes.items():
         jax.config.update(name, value)
     try:
-        with _mending(folder):
-            yield
+        yield
     finally:
         jax.config.update("jax_compilation_cache_max_size", size)
         if not is_bounded_by_jax:
@@ -58,34 +53,6 @@ def _own_folder() -> Path | None:
         (root / "fwjax").mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since its files are run
         return root / "fwjax"
     return None
-
-
-@contextlib.contextmanager
-def _mending(folder: Path) -> Iterator[None]:
-    """Remove an entry when JAX warns that it cannot read it. JAX then writes it anew, but never over it."""
-    show = warnings.showwarning
-
-    def mend(message: Any, *details: Any, **options: Any) -> None:
-        if not (found := _UNREADABLE.match(str(message))):
-            return show(message, *details, **options)
-        # The warning names the function but not the entry.
-        entries = list(folder.glob(f"{found[1]}-*-cache"))
-        for entry in [entry for entry in entries if not _is_whole(entry)] or entries:
-            _remove(entry)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("always", _UNREADABLE.pattern)
-        warnings.showwarning = mend
-        yield
-
-
-def _is_whole(entry: Path) -> bool:
-    """Whether its checksum holds. Where JAX compresses with zstd instead, no entry passes."""
-    try:
-        zlib.decompress(entry.read_bytes())
-    except (OSError, zlib.error):
-        return False
-    return True
 
 
 def _prune(entries: Iterator[Path], size: int) -> None:

@@ -33,5 +33,8 @@ class Exponential(Nonsymmetric):
     def from_dual(self, u: jax.Array, v: jax.Array, w: jax.Array) -> tuple[jax.Array, ...]:
         return u - v, -u, w
 
+    def onto_dual(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(count) + np.resize([1, -1, 0], count), np.resize([-1, -1, 1 / np.e], count)
+
     def central_rows(self, count: int) -> np.ndarray:
         return np.tile(_CENTRE, (count, 1))

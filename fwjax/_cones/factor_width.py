@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax._linalg import memory
-from fwjax._linalg.gather import constant
+from fwjax._linalg.gather import constant, ranges
 from fwjax._linalg.promotion import standard_promotion
 
 # A Newton step on the blocks holds about this many arrays of their size at once.
@@ -172,10 +172,8 @@ def subsets(n: int, k: int) -> np.ndarray:
     """The k-subsets of range(n) in lexicographic order, (C(n, k), k)."""
     rows = np.arange(n - k + 1, dtype=np.int32)[:, None]
     for column in range(1, k):
-        choices = n - k + column - rows[:, -1]
-        rows = np.repeat(rows, choices, axis=0)
-        rank = np.arange(len(rows)) - np.repeat(np.cumsum(choices) - choices, choices)
-        rows = np.column_stack([rows, rows[:, -1] + 1 + rank]).astype(np.int32)
+        owner, last = ranges(rows[:, -1] + 1, n - k + column - rows[:, -1])
+        rows = np.column_stack([rows[owner], last]).astype(np.int32)
     return rows
 
 

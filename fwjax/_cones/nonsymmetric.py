@@ -28,7 +28,7 @@ _SHADOW_STEPS, _SHADOW_ACCURACY = 40, 1e-3  # Newton's method; its last step squ
 
 
 class Nonsymmetric(VectorCone):
-    """A subclass gives the arguments of the barrier's logarithms, the closed cone, its dual and its centre."""
+    """A subclass gives its barrier's logarithms, the closed cone, its dual and its centre."""
 
     is_symmetric: ClassVar[bool] = False
 

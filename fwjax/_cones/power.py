@@ -62,6 +62,10 @@ class Power(Nonsymmetric):
         alpha, beta = self._exponents(u)
         return u / alpha, v / beta, w
 
+    def onto_dual(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        alpha = np.resize(self.alpha, count // 3)
+        return np.arange(count), np.stack([alpha, 1 - alpha, np.ones_like(alpha)], 1).ravel()
+
     def central_rows(self, count: int) -> np.ndarray:
         alpha = np.resize(self.alpha, count)
         return np.sqrt(np.stack([1 + alpha, 2 - alpha, 0 * alpha], 1))

@@ -33,6 +33,7 @@ class SecondOrder(VectorCone):
 
     size: int | None = None
     name: ClassVar[str] = "second-order"
+    takes_zeros: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.size is not None and not (isinstance(self.size, numbers.Integral) and self.size >= 1):

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax._cones.base import Cone, SchurTerms
 from fwjax._linalg import xp
@@ -17,6 +18,7 @@ class VectorCone(Cone):
     """A cone that users name in `Problem`. It holds no arrays, so it can be hashed."""
 
     name: ClassVar[str]
+    takes_zeros: ClassVar[bool] = False  # whether a vector with zeros appended is in the longer cone
 
     @abc.abstractmethod
     def fitted(self, length: int) -> VectorCone:
@@ -30,6 +32,10 @@ class VectorCone(Cone):
     @abc.abstractmethod
     def contains(self, v: jax.Array, is_dual: bool) -> jax.Array:
         """Whether each row of v is in the closed cone, or in its dual, as (cones, 1)."""
+
+    def onto_dual(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The map onto its dual: entry e of `count` moves to target[e], times weight[e]."""
+        return np.arange(count), np.ones(count)
 
     def rows(self, stack: jax.Array) -> jax.Array:
         """A stack as (cones, width)."""

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwjax._data.sparse import Pattern
+from fwjax import _costs as costs
+from fwjax._data.storage import Pattern
+from fwjax._linalg.gather import ranks
 
 _DENSE_FILL = 1 / 8
 _MAX_BAND, _BAND_FILL = 16, 1 / 65  # a row's entries, and its fill, up to which gathers beat a product
 _SMALL_ARRAY, _SHORT_LIST = 2**18, 2**12
-GATHER_COST = 12  # flops of a matrix product that take the time of one gathered multiply-add
-NEGLIGIBLE = 2e5  # multiply-adds that are not worth compiling another kernel for
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +82,5 @@ def _is_cheaper_dense(index: np.ndarray, shape: tuple[int, ...]) -> bool:
     touched = np.bincount(np.unique((row * count + block) * n + i) // n % count, minlength=count)
     positions = np.bincount(np.unique((block * n + i) * n + j) // (n * n), minlength=count)
     gathers = positions @ touched + terms @ (np.bincount(block, minlength=count) + 4 * terms)
-    flops = size * (4 * n + 2 * len(np.unique(row)))
-    return size <= max(_SMALL_ARRAY, int(terms @ terms)) and flops <= GATHER_COST * (gathers + NEGLIGIBLE)
-
-
-def ranks(owner: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... within each run of equal values of the sorted `owner`."""
-    return np.arange(len(owner)) - np.searchsorted(owner, owner)
+    products = count * costs.dense_constraints(n, len(np.unique(row)))
+    return size <= max(_SMALL_ARRAY, int(terms @ terms)) and products <= costs.GATHER * gathers + costs.KERNEL

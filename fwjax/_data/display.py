@@ -11,10 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fwjax._data.compact import Factors
-from fwjax._data.deferred import Deferred
+from fwjax._data import storage
+from fwjax._data.deferred import Deferred, Factors
 from fwjax._data.layout import Group, Layout, Stacked
-from fwjax._data.sparse import Sparse
 from fwjax._data.status import Status, StepKind
 
 # A headline, and rows of a label and a value.
@@ -50,9 +49,12 @@ def of_problem(problem: Any, data: Any) -> Summary:
         rows.append(("free variables", f"{problem.free[0].shape[-1]:,}"))
     if data.quadratic is not None:
         rows.append(("quadratic cost", f"{m:,}x{m:,}"))
-    for name, stacks, ndim in (("C", data.C, 3), ("A", data.A, 4)):
-        sparse = [len(stack.pattern) for stack in stacks if isinstance(stack, Sparse)]
-        dense = [math.prod(stack.shape[-ndim:]) for stack in stacks if not isinstance(stack, Sparse)]
+    for name, arrays, ndim in (("C", data.C, 3), ("A", data.A, 4)):
+        patterns = list(map(storage.pattern, arrays))
+        sparse = [len(pattern) for pattern in patterns if pattern is not None]
+        dense = [
+            math.prod(X.shape[-ndim:]) for X, pattern in zip(arrays, patterns, strict=True) if pattern is None
+        ]
         kind = "partly sparse" if sparse and dense else "sparse" if sparse else "dense"
         rows.append((name, f"{kind}, {_count(sum(sparse + dense), 'stored value')}"))
     return headline, [*rows, ("precision", str(problem.b.dtype))]
@@ -123,6 +125,16 @@ def _range(array: Any, spec: str) -> str:
     ends = dict.fromkeys(format(end(finite).item(), spec) for end in (np.min, np.max) if finite.size)
     others = _tally(Counter(map(str, values[~np.isfinite(values)])))
     return "; ".join(filter(None, [" to ".join(ends), others])) or "none"
+
+
+def stacks(layout: Layout) -> str:
+    """The stacks of a reformulated problem, whose blocks are not listed one by one."""
+    return ", ".join(
+        f"{group.count // group.cone.width:,} {group.cone.name}"
+        if group.cone
+        else f"{group.count:,} of order {group.size}"
+        for group in layout.groups
+    )
 
 
 def _blocks(layout: Layout) -> str:

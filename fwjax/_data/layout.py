@@ -5,13 +5,12 @@ A stack is a (count, n, n) array of like blocks. A non-negative vector of length
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
@@ -36,13 +35,6 @@ class Slot(NamedTuple):
     start: int
     length: int
     is_vector: bool
-
-
-def concatenate(arrays: Sequence[Any], axis: int = 0) -> Any:
-    """Join arrays, staying in NumPy (and so in float64, and out of any trace) when all are NumPy's."""
-    if len(arrays) == 1:
-        return arrays[0]
-    return (np if all(isinstance(a, np.ndarray) for a in arrays) else jnp).concatenate(arrays, axis)
 
 
 def flat(stacks: Sequence[Any]) -> Any:
@@ -88,6 +80,12 @@ class Layout:
         groups = tuple(Group(count, *key[:3]) for count, key in zip(counts, keys, strict=True))
         return cls(groups, tuple(slots), is_tuple)
 
+    @classmethod
+    def of_stacks(cls, groups: Iterable[Group]) -> Layout:
+        """With one slot a stack, for a problem whose blocks nobody reads."""
+        groups = tuple(groups)
+        return cls(groups, tuple(Slot(g, 0, 1, False) for g in range(len(groups))), True)
+
     @cached_property
     def _hash(self) -> int:
         return hash((self.groups, self.slots, self.is_tuple))
@@ -105,7 +103,7 @@ class Layout:
         members: list[list[Any]] = [[] for _ in self.groups]
         for slot, block in zip(self.slots, blocks if self.is_tuple else (blocks,), strict=True):
             members[slot.group].append(block[..., None, None] if slot.is_vector else block[..., None, :, :])
-        return tuple(concatenate(group, axis=-3) for group in members)
+        return tuple(linalg.xp.concatenate(group, axis=-3) for group in members)
 
     def block(self, stack: Any, slot: Slot) -> Any:
         """Cut one of the user's blocks out of its stack, keeping any leading axes."""

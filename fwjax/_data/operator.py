@@ -11,7 +11,7 @@ import numpy as np
 
 from fwjax._data.arrangement import Arrangement, arrangement
 from fwjax._data.layout import Stacks
-from fwjax._data.sparse import Indexed, Pattern, Sparse
+from fwjax._data.storage import Indexed, Pattern, Sparse
 from fwjax._linalg import matvec, namespace, sym, xp
 from fwjax._linalg.basic import row_sums, total
 from fwjax._linalg.gather import assemble, constant, scatter, take

@@ -11,10 +11,11 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from fwjax._cones.vector import VectorCone
-from fwjax._data import display, inputs
+from fwjax._data import display, inputs, storage
 from fwjax._data.inputs import Input
-from fwjax._data.layout import Layout, Slot, concatenate
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.layout import Layout, Slot
+from fwjax._data.storage import Pattern, Sparse
+from fwjax._linalg import xp
 
 
 class Model(NamedTuple):
@@ -207,7 +208,7 @@ def from_stacks(
 
 def dense_cost(problem: Problem) -> tuple[Any, ...]:
     """The stacks of C, dense."""
-    return tuple(C.dense()[..., 0, :, :, :] if isinstance(C, Sparse) else C for C in problem._data.C)
+    return tuple(map(storage.dense_matrix, problem._data.C))
 
 
 def _read_real(name: str, data: Any, shape: str, ndim: int) -> Input:
@@ -276,9 +277,9 @@ def _stack(layout: Layout, blocks: Sequence[Input], real: np.dtype, m: int | Non
         values[slot.group].append(data)
         index[slot.group].append(np.stack([row, *place]))
     return tuple(
-        Sparse(concatenate(v), Pattern((1 if m is None else m, g.count, g.size, g.size), *np.hstack(i)))
+        Sparse(xp.concatenate(v), Pattern((1 if m is None else m, g.count, g.size, g.size), *np.hstack(i)))
         if i
-        else concatenate(v, axis=-3)
+        else xp.concatenate(v, axis=-3)
         for g, v, i in zip(layout.groups, values, index, strict=True)
     )
 

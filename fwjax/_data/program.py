@@ -123,8 +123,3 @@ class Program:
 
     def _with_quadratic(self, value: jax.Array, weight: float, y: jax.Array) -> jax.Array:
         return value if self.Q is None else value + weight * linalg.inner(y, linalg.matvec(self.Q, y))
-
-
-def congruent(X: jax.Array, d: jax.Array) -> jax.Array:
-    """D X D for a stack, where d (count, n) is the diagonal of D."""
-    return X * (d[..., :, None] * d[..., None, :])

@@ -39,6 +39,9 @@ class Settings:
         is_centred: whether to end on the central path, as derivatives need, even without smoothing.
         is_differentiated: whether also to go on until the ranks of X and S are clear.
         is_recorded: whether anything reads the steps' records.
+        structure: that of a sparse Schur factor, or None for a dense one.
+        pool: how many members of a large batch to step at a time; 0 for all. With None, each member of a
+            batch keeps its own state once it has ended, so that a method's step need not.
     """
 
     tol: Any
@@ -49,6 +52,8 @@ class Settings:
     is_centred: bool = field(default=False, metadata={"static": True})
     is_differentiated: bool = field(default=False, metadata={"static": True})
     is_recorded: bool = field(default=True, metadata={"static": True})
+    structure: Any = field(default=None, metadata={"static": True})
+    pool: int | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def of(cls, dtype: Any, tol: Any, max_steps: Any, smoothing: Any = None) -> Settings:

@@ -11,8 +11,7 @@ from typing import Any
 import jax
 
 from fwjax._data import display
-from fwjax._data.compact import Factors
-from fwjax._data.deferred import Deferred
+from fwjax._data.deferred import Deferred, Factors
 from fwjax._data.layout import Stacked
 from fwjax._data.status import History
 

@@ -41,7 +41,7 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
     d_mu = d_smoothing / lax.stop_gradient(program.units.objective)
 
     with jax.default_matmul_precision("highest"):
-        inverse = _CentralInverse.at(*lax.stop_gradient((program, point)))
+        inverse = _CentralInverse.at(settings.structure, *lax.stop_gradient((program, point)))
         if not settings.is_smoothed:
             point = jax.tree.map(jnp.add, point, _to_the_limit(inverse))
 
@@ -95,7 +95,7 @@ class _CentralInverse(NamedTuple):
     normal: Any
 
     @classmethod
-    def at(cls, program: Program, point: Point) -> _CentralInverse:
+    def at(cls, structure: Any, program: Program, point: Point) -> _CentralInverse:
         mu = linalg.inner(point.X, point.S) / program.degree
         # Any small mu gives nearly the same inverse, but too small a one gives it with much rounding.
         size = 1 + abs(program.objective(point)) + abs(program.dual_objective(point))
@@ -104,7 +104,13 @@ class _CentralInverse(NamedTuple):
         )
         parts = program.each(lambda cone, X, S: cone.eliminate(X, S, safe), point.X, point.S)
         left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
-        return cls(program, point, mu, parts, factorise(program, left, right, 0.0, low_rank, point.balance()))
+        return cls(
+            program,
+            point,
+            mu,
+            parts,
+            factorise(structure, program, left, right, 0.0, low_rank, point.balance()),
+        )
 
     def _plus_scaled(self, X: Stacks, D: Stacks) -> Stacks:
         return tuple(x + part.apply(d) for x, part, d in zip(X, self.parts, D, strict=True))

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.program import Point, Program, Residuals, Units, congruent
+from fwjax._data.program import Point, Program, Residuals, Units
 from fwjax._linalg import norm
+from fwjax._linalg.basic import congruent
 
-# A residual at the level of rounding perturbs every step alike, and the iterates follow it. A larger one is mostly
-# the noise of a Newton solve, which they do not follow, so its terms of opposite signs count for much less.
+# A residual at the level of rounding perturbs every step alike, and the iterates follow it. A larger one is
+# mostly the noise of a Newton solve, which they do not follow, so its terms of opposite signs count for much
+# less.
 _NOISE_WEIGHT = 1 / 30
 
 
@@ -132,7 +134,7 @@ def effect(multipliers: Any, residual: Any, weight: Any = 1) -> jax.Array:
 
 
 def _beyond_rounding(program: Program, point: Point, r: Residuals) -> Residuals:
-    """What is left of each equation's residual once the rounding of that equation's own terms is taken off."""
+    """What is left of each equation's residual once the rounding of its own terms is taken off."""
     sizes, (X, y, _, u) = program.absolute(), jax.tree.map(jnp.abs, point)
     terms = Residuals(sizes.image(X, u, y), sizes.A.adjoint(y), linalg.matvec(sizes.F.T, y))
     return jax.tree.map(

@@ -19,8 +19,8 @@ from fwjax._data.settings import checking_tolerance, default_tolerance
 from fwjax._judge.quality import Quality, linear_gains, rounding
 from fwjax._linalg import norm
 
-# The error of a ray on the cone's boundary, whose Schur complement is singular to rounding by then, as a power
-# of the rounding unit: 4e-10 in float64.
+# The error of a ray on the cone's boundary, whose Schur complement is singular to rounding by then, as a
+# power of the rounding unit: 4e-10 in float64.
 _ACCEPTED = 0.6
 # Where to cut, on a logarithmic scale from what stays bounded to the largest part: a ray has small parts too.
 _CUTS = (0.5, 0.2, -1.0)
@@ -50,7 +50,7 @@ class Rays(NamedTuple):
     ) -> Rays:
         """The rays in an iterate of this `quality`, for the sides that `is_wanted` marks.
 
-        If `is_projected`, `point` is that iterate's projection onto a ray's equations: it counts only if exact.
+        If `is_projected`, `point` is its projection onto a ray's equations, and counts only if exact.
         """
         is_candidate = is_wanted & (is_projected | (quality.smallness <= default_tolerance(point.y.dtype)))
         nothing = cls(point, jnp.full_like(quality.smallness, jnp.inf))

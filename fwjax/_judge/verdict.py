@@ -58,7 +58,7 @@ def grade(tol: Any, errors: Any, scaled_errors: Any = None) -> Any:
 def reviewed(solution: Solution, tol: Any, primal: Any, dual: Any, objective: Any = 0) -> Solution:
     """The solution of a reformulation, with the residuals and the objective's error of the original problem.
 
-    Its status falls if they call for that. A residual that passed as rounding may stay of the size that it had.
+    Its status falls if they call for that. A residual that passed as rounding may keep its size.
     """
     before = xp.stack([solution.primal_residual, solution.dual_residual, solution.objective_error])
     after = xp.stack([primal, dual, xp.maximum(objective, solution.objective_error)]).astype(before.dtype)
@@ -105,7 +105,7 @@ class Best(NamedTuple):
         status = grade(tol, quality.errors, quality.scaled_errors)
         rank = jnp.where(is_preferred & is_solved(status), -1, _rank(status))
         is_better = is_usable & ((rank < self.rank) | (rank == self.rank) & (score <= self.score))
-        # Far out along a ray, any residual is the rounding of its terms. So here the scaled one counts in full.
+        # Far out along a ray, any residual is the rounding of its terms. So the scaled one counts in full.
         are_feasible = jnp.maximum(quality.errors[:2], quality.residuals / 2) <= attainable(tol)
         is_feasible = (are_feasible & program.model.sides()).any() | (status == Status.OPTIMAL)
         best = linalg.select(is_better, Best(point, status, rank, score, self.is_feasible), self)
@@ -116,7 +116,7 @@ class Best(NamedTuple):
         proves = rays.are_accepted
         is_primal = proves[0] & (~proves[1] | program.model.sides()[0])
         status = jnp.where(is_primal, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE).astype(jnp.int32)
-        score = jnp.where(is_primal, *rays.errors)
+        score = jnp.where(is_primal, rays.errors[0], rays.errors[1])
         is_better = proves.any() & ((_rank(status) < self.rank) | is_ray(self.status) & (score <= self.score))
         return linalg.select(
             is_better, Best(rays.point, status, _rank(status), score, self.is_feasible), self
@@ -141,7 +141,7 @@ def _infeasible(program: Program) -> jax.Array:
 def needs_feasibility_check(program: Program, status: jax.Array, is_feasible: jax.Array) -> jax.Array:
     """Whether a run leaves open if the model is feasible, so that its constraints must be solved alone.
 
-    A ray of the other side shows it unbounded only if it is. And without a cost, a certificate needs fewer digits.
+    A ray of the other side shows it unbounded only if it is. Without a cost, a proof needs fewer digits.
     """
     costs = jnp.stack([linalg.norm((program.C, program.c)), linalg.norm(program.b)])
     has_cost = (program.model.sides() & (costs > 0)).any() | (program.Q is not None)

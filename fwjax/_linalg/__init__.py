@@ -1,5 +1,6 @@
 """Dense linear algebra on stacks (..., n, n): the only code that knows of LAPACK, batching and platforms."""
 
+# ruff: noqa: F401
 from fwjax._linalg.basic import adj, all_finite, congruence, diagonal, inner, matmul, matvec, norm, sym
 from fwjax._linalg.batching import anywhere
 from fwjax._linalg.factors import (
@@ -17,6 +18,7 @@ from fwjax._linalg.factors import (
     times_inverse,
 )
 from fwjax._linalg.host import (
+    frozen_unless,
     home,
     is_eager,
     is_on_host,
@@ -42,52 +44,3 @@ from fwjax._linalg.loops import (
 from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import eigh, max_steps, min_eigenvalue
-
-__all__ = [
-    "adj",
-    "all_finite",
-    "anywhere",
-    "batched_like",
-    "blank",
-    "cholesky",
-    "cond",
-    "congruence",
-    "diagonal",
-    "eigh",
-    "factor",
-    "fori_loop",
-    "home",
-    "host_loop",
-    "identity_factor",
-    "inner",
-    "inside_loop",
-    "inverse",
-    "inverse_factor",
-    "is_definite",
-    "is_eager",
-    "is_inverted",
-    "is_on_host",
-    "is_traced",
-    "jit",
-    "materialised",
-    "matmul",
-    "matvec",
-    "max_steps",
-    "min_eigenvalue",
-    "namespace",
-    "norm",
-    "off_centre",
-    "pivots",
-    "select",
-    "solve_lower",
-    "solve_upper",
-    "standard_promotion",
-    "stop_gradient",
-    "sym",
-    "times_inverse",
-    "to_device",
-    "to_numpy",
-    "when",
-    "while_loop",
-    "xp",
-]

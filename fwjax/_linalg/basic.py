@@ -84,6 +84,11 @@ def matmul(A: jax.Array, B: jax.Array) -> jax.Array:
     return jnp.matmul(A, B, precision="highest")
 
 
+def congruent(X: jax.Array, d: jax.Array) -> jax.Array:
+    """D X D for a stack, where d (count, n) is the diagonal of D."""
+    return X * (d[..., :, None] * d[..., None, :])
+
+
 def congruence(T: Any, X: Any) -> Any:
     """The Hermitian part of T X T^H; NumPy's if they are."""
     if isinstance(T, np.ndarray) and isinstance(X, np.ndarray):

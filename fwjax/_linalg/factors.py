@@ -16,12 +16,13 @@ import numpy as np
 import scipy.linalg
 from jax import lax
 
+from fwjax._costs import INVERTED_ORDER
 from fwjax._linalg import lapack
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
 from fwjax._linalg.batching import one_at_a_time, stack_last, whole_batch
 from fwjax._linalg.loops import fori_loop
 
-_SMALL, MAX_INVERTED = 16, 64
+_SMALL = 16
 # Up to each order, the number of matrices from which a loop over all beats LAPACK's taking them one by one.
 # The CPU's compiler vectorises that loop only from about 40.
 _TINY, _MIDDLING = 8, 32
@@ -35,7 +36,7 @@ def is_small(X: jax.Array) -> bool:
 
 def is_inverted(X: jax.Array) -> bool:
     """Whether `factor(X)` is L^-1."""
-    return X.shape[-1] <= MAX_INVERTED
+    return X.shape[-1] <= INVERTED_ORDER
 
 
 def _eliminate(X: jax.Array, invert: bool) -> jax.Array:

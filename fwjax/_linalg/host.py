@@ -90,6 +90,11 @@ def stop_gradient(tree: T) -> T:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def frozen_unless(condition: Any, tree: T) -> T:
+    """`tree`, with a derivative of exactly 0 unless `condition` holds, even where NaN meets it."""
+    return jax.tree.map(lambda x: jnp.where(condition, x, stop_gradient(x)) if is_traced(x) else x, tree)
+
+
 def _on_devices(tree: Any) -> list[jax.Array]:
     # The test for JAX's arrays is the slower one, and `xp` makes it for every operation.
     return [

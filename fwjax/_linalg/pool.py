@@ -30,17 +30,22 @@ _IDLE = 1 / 8  # the share of the pool that may have ended before an exchange, w
 _STATE_COPIES = 4  # held for every member, in the pool or not
 
 
-def pooled_loop(goes_on: Callable[[Any, T], Any], advance: Callable[[Any, T], T], data: Any, state: T) -> T:
+def pool_width(entries: int) -> int:
+    """For states of so many entries; 0 if they gain nothing from a pool."""
+    width = max(_POOL_ENTRIES // entries, min(_MOST_ENTRIES // entries, _WIDE))
+    return _LANES * round(width / _LANES) if width > _LANES else width * (width >= _LEAST_WIDTH)
+
+
+def pooled_loop(
+    goes_on: Callable[[Any, T], Any], advance: Callable[[Any, T], T], data: Any, state: T, width: int
+) -> T:
     """`advance(data, state)` while `goes_on(data, state)`. Further steps must do an ended state no harm."""
     leaves, structure = jax.tree.flatten(state)
-    entries = sum(leaf.size for leaf in leaves)
-    width = max(_POOL_ENTRIES // entries, min(_MOST_ENTRIES // entries, _WIDE))
-    width = _LANES * round(width / _LANES) if width > _LANES else width
 
     def together(data: Any, state: T) -> T:
         return while_loop(lambda now: anywhere(goes_on(data, now)), lambda now: advance(data, now), state)
 
-    if jax.default_backend() != "cpu" or width < _LEAST_WIDTH:
+    if not width:
         return together(data, state)
     goes_on, advance = jax.jit(goes_on), jax.jit(advance)  # traced once, for the loop and for its batch
     loop = jax.custom_batching.custom_vmap(together)

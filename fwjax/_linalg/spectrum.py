@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwjax._costs import INVERTED_ORDER
 from fwjax._linalg.basic import adj, matmul, matvec, total
 from fwjax._linalg.batching import one_at_a_time, stack_last
-from fwjax._linalg.factors import MAX_INVERTED, is_inverted, is_small, solve_lower, solve_upper
+from fwjax._linalg.factors import is_inverted, is_small, solve_lower, solve_upper
 from fwjax._linalg.loops import fori_loop
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
@@ -66,7 +67,7 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
 
 
 def _most_steps(n: int) -> int:
-    if n > MAX_INVERTED:  # a step takes two calls of LAPACK, and more of them save no step of the solver
+    if n > INVERTED_ORDER:  # a step takes two calls of LAPACK, and more of them save no step of the solver
         return 4 + math.ceil(math.log2(n))
     return min(n, 2 + 2 * math.ceil(math.log2(n)))
 

@@ -14,6 +14,7 @@ from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._methods import driver, result
 from fwjax._methods.driver import Outcome
+from fwjax._reformulate.reformulation import Reformulator
 from fwjax._reformulate.scale import scale
 
 
@@ -24,11 +25,14 @@ class Algorithm(abc.ABC):
     """
 
     max_steps: ClassVar[int]
+    reformulations: ClassVar[tuple[Reformulator, ...]] = ()  # those that it takes, in their order
+    takes_every_cone: ClassVar[bool] = False  # and a quadratic cost
     proves_infeasibility: ClassVar[bool] = True
-    keeps_verdict: ClassVar[bool] = False  # whether steps after the end leave the outcome as it was
+    # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
+    has_cost_model: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def prepare(self, problem: Problem, start: Any) -> Any:
+    def prepare(self, problem: Problem, settings: Settings, start: Any) -> Any:
         """The user's `start` as a point in the user's units, or None.
 
         It raises, before anything is traced, if the method cannot take it or the problem, or lacks memory.
@@ -49,10 +53,6 @@ class Algorithm(abc.ABC):
     def scaled(self, problem: Problem) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""
         return scale(problem)
-
-    def adjusted(self, program: Any, settings: Settings) -> Settings:
-        """The settings for `solve` to use on this program."""
-        return settings
 
     def run(
         self, program: Any, settings: Settings, start: Any, history: int | None, verbose: bool

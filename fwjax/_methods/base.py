@@ -18,6 +18,8 @@ from fwjax._data.status import Status
 from fwjax._judge import verdict
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
+from fwjax._methods.route import Route, choose
+from fwjax._reformulate.reformulation import Call
 
 
 @jax.tree_util.register_dataclass
@@ -48,9 +50,13 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _algorithm(self) -> Algorithm: ...
 
+    @linalg.standard_promotion
     def init(self, problem: Problem, *, tol: Any = None, max_steps: Any = None, start: Any = None) -> State:
         """The state before the first `step`. The options are those of `solve`."""
-        return _init(problem, *prepare(problem, self, tol, max_steps, None, start))
+        algorithm, settings = prepare(problem, self, tol, max_steps, None)
+        route = _route(problem, algorithm, settings)
+        point = algorithm.prepare(route.problem, route.settings, route.forward(start))
+        return _init(route.problem, algorithm, route.settings, point)
 
     def step(self, problem: Problem, state: State) -> State:
         """The state one step later; the same state once it is `done`."""
@@ -63,10 +69,9 @@ class Method(abc.ABC):
         return _solution(problem, algorithm, state, may_check and algorithm.proves_infeasibility)
 
 
-@linalg.standard_promotion
 def prepare(
-    problem: Problem, method: Method, tol: Any, max_steps: Any, smoothing: Any, start: Any
-) -> tuple[Algorithm, Settings, Any]:
+    problem: Problem, method: Method, tol: Any, max_steps: Any, smoothing: Any
+) -> tuple[Algorithm, Settings]:
     """Check the user's arguments."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
@@ -75,21 +80,19 @@ def prepare(
     algorithm, dtype = method._algorithm(), jax.dtypes.canonicalize_dtype(problem.b.dtype)
     tol = algorithm.tolerance(dtype) if tol is None else tol
     settings = Settings.of(dtype, tol, algorithm.max_steps if max_steps is None else max_steps, smoothing)
-    return algorithm, settings, algorithm.prepare(problem, start)
+    return algorithm, settings
+
+
+def _route(problem: Problem, algorithm: Algorithm, settings: Settings) -> Route:
+    return choose(problem, algorithm, settings, Call(is_stepped=True))
 
 
 def _state(algorithm: Algorithm, program: Any, settings: Settings, iterate: driver.Iterate) -> State:
     status, needs_check = driver.status(program, settings, iterate), jnp.asarray(False)
     if algorithm.proves_infeasibility:
         needs_check = verdict.needs_feasibility_check(program, status, iterate.is_feasible)
-    return State(
-        status != driver.RUNNING,
-        iterate.steps,
-        *vars(iterate.record).values(),
-        iterate,
-        settings,
-        needs_check,
-    )
+    private: Any = {"_iterate": iterate, "_settings": settings, "_needs_check": needs_check}
+    return State(status != driver.RUNNING, iterate.steps, **vars(iterate.record), **private)
 
 
 @linalg.jit
@@ -102,7 +105,7 @@ def _init(problem: Problem, algorithm: Algorithm, settings: Settings, start: Any
 
 @linalg.jit
 def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
-    program, _ = algorithm.scaled(problem)
+    program, _ = algorithm.scaled(_route(problem, algorithm, state._settings).problem)
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.step(program, state._settings, state._iterate)
     return _state(algorithm, program, state._settings, linalg.select(state.done, state._iterate, iterate))
@@ -110,11 +113,14 @@ def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
 
 @functools.partial(linalg.jit, static_argnames="may_check")
 def _solution(problem: Problem, algorithm: Algorithm, state: State, may_check: bool) -> Solution:
-    (program, scaling), settings = algorithm.scaled(problem), state._settings
+    route = _route(problem, algorithm, state._settings)
+    (program, scaling), settings = algorithm.scaled(route.problem), state._settings
     status = jnp.where(state.done, driver.status(program, settings, state._iterate), Status.MAX_STEPS)
     outcome = driver.Outcome(state._iterate.point, status.astype(jnp.int32), state.steps, None)
     if may_check:
         outcome, _ = driver.check_feasibility(
             algorithm, program, settings, None, outcome, is_wanted=state._needs_check
         )
-    return algorithm.solution(stacked(problem).layout, program, scaling, settings.tol, outcome)
+    return route.back(
+        algorithm.solution(stacked(route.problem).layout, program, scaling, settings.tol, outcome)
+    )

@@ -156,8 +156,8 @@ def _attempt(
     with jax.default_matmul_precision("highest"):
         state = algorithm.init(program, settings, start)
         data, first = (program, settings, before.steps), (state, note(before.steps, state, before.history))
-        if algorithm.keeps_verdict:
-            state, log = pooled_loop(is_running, advance, data, first)
+        if settings.pool is not None:
+            state, log = pooled_loop(is_running, advance, data, first, settings.pool)
         else:
             state, log = linalg.while_loop(
                 lambda now: is_running(data, now), lambda now: advance(data, now), first

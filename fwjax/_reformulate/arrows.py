@@ -2,74 +2,56 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._cones.second_order import SecondOrder
 from fwjax._data.layout import Group, Layout, Slot, Stacked
 from fwjax._data.problem import Problem, from_stacks, stacked
-from fwjax._data.program import Point, Program
+from fwjax._data.program import Point
 from fwjax._data.solution import Solution, stored
-from fwjax._data.sparse import Pattern, Sparse
-from fwjax._reformulate.scale import Scaling, scale
+from fwjax._data.start import starting_point
+from fwjax._data.storage import Pattern, Sparse
+from fwjax._reformulate.reformulation import Call, Reformulation
 
 
-class Arrows(NamedTuple):
-    """The `problem` of psd blocks that stands for one with the given `layout`."""
-
-    problem: Problem
-    layout: Layout
-
-    @linalg.standard_promotion
-    def to_user(self, point: Point) -> Point:
-        return point._replace(X=self._each(_adjoint, point.X), S=self._each(_first_row, point.S))
-
-    @linalg.standard_promotion
-    def from_user(self, point: Point) -> Point:
-        return point._replace(X=self._each(_spread, point.X), S=point.S and self._each(_arrow, point.S))
-
-    def back(self, solution: Solution) -> Solution:
-        X, S = (stored(solution, name).stacks for name in "XS")
-        X, _, S, _ = self.to_user(Point(X, solution.y, S, solution.free))
-        return solution.replace(X=Stacked(X, self.layout), S=Stacked(S, self.layout))
-
-    def scaled(self) -> tuple[Program, _Through]:
-        """`scale` of the problem, with a scaling that leads to the user's points."""
-        program, scaling = scale(self.problem)
-        return program, _Through(self, scaling)
-
-    def _each(self, function: Any, stacks: Any) -> Any:
-        pairs = zip(self.layout.groups, stacks, strict=True)
-        return tuple(function(stack, group.cone.width) if group.cone else stack for group, stack in pairs)
-
-
-class _Through(NamedTuple):
-    arrows: Arrows
-    scaling: Scaling
-
-    def to_user(self, point: Point) -> Point:
-        return self.arrows.to_user(self.scaling.to_user(point))
-
-    def from_user(self, point: Point) -> Point:
-        return self.scaling.from_user(self.arrows.from_user(point))
+def require_self_dual(problem: Problem, who: str) -> None:
+    """Raise `ValueError`, in the name of `who`, unless psd blocks can express the problem."""
+    data = stacked(problem)
+    cones = [group.cone for group in data.layout.groups if group.cone]
+    refused = sorted({f"the {cone.name} cone" for cone in cones if not cone.is_symmetric})
+    if refused := refused + ["a quadratic cost"] * (data.quadratic is not None):
+        raise ValueError(f"{who} cannot express {' or '.join(refused)}. Use fwjax.solve with PrimalDual().")
 
 
 @linalg.standard_promotion
-def as_semidefinite(problem: Problem, who: str) -> Arrows:
-    """The problem with psd blocks alone. It raises `ValueError`, in the name of `who`, if there is none."""
+def as_semidefinite(
+    problem: Problem, call: Call | None = None, who: str = "FactorWidth"
+) -> Reformulation | None:
+    """The problem with psd blocks alone, or None if it has no others."""
+    require_self_dual(problem, who)
     data = stacked(problem)
-    cones = [group.cone for group in data.layout.groups if group.cone]
-    refused = sorted({f"the {cone.name} cone" for cone in cones if not isinstance(cone, SecondOrder)})
-    if refused := refused + ["a quadratic cost"] * (data.quadratic is not None):
-        raise ValueError(f"{who} cannot express {' or '.join(refused)}: use fwjax.solve with PrimalDual().")
-    same = Arrows(problem, data.layout)
-    if not cones:
-        return same
-    C, A = same._each(_arrow, data.C), same._each(_arrow, data.A)
-    return Arrows(from_stacks(_layout(data.layout), C, A, data.b, data.free, model=data.model), data.layout)
+    if not any(group.cone for group in data.layout.groups):
+        return None
+
+    def each(function: Any, stacks: Any) -> Any:
+        pairs = zip(data.layout.groups, stacks, strict=True)
+        return tuple(function(stack, group.cone.width) if group.cone else stack for group, stack in pairs)
+
+    def forward(start: Any) -> Point:
+        point = starting_point(problem, start)
+        return point._replace(X=each(_spread, point.X), S=point.S and each(_arrow, point.S))
+
+    def back(solution: Solution, tol: Any) -> Solution:
+        X, S = (stored(solution, name).stacks for name in "XS")
+        return solution.replace(
+            X=Stacked(each(_adjoint, X), data.layout), S=Stacked(each(_first_row, S), data.layout)
+        )
+
+    new = data._replace(layout=_layout(data.layout), C=each(_arrow, data.C), A=each(_arrow, data.A))
+    return Reformulation(from_stacks(*new), forward, back, "second-order cones as arrow matrices")
 
 
 def _layout(layout: Layout) -> Layout:

@@ -16,9 +16,9 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.layout import Stacks, flat
+from fwjax._data.storage import index_sums, mapped, row_sums, weighted
 from fwjax._linalg import xp
 from fwjax._linalg.basic import total
-from fwjax._reformulate.sums import index_sums, mapped, row_sums, weighted
 
 _PASSES, _SETTLED = 60, 0.02  # the most passes, and the change of a weight's logarithm that ends them
 _LARGEST = {64: 40, 32: 14}  # the bound on a factor's binary logarithm, for each precision

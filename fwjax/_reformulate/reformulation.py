@@ -2,42 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point
 from fwjax._data.solution import Solution
 
 
-class Reformulation(NamedTuple):
-    """A problem that stands for another. Where the data is NumPy's, both functions stay in NumPy.
+class Call(NamedTuple):
+    """What is known of a call besides its problem.
 
     Attributes:
-        back: takes its solution to that of the original.
-        forward: takes a start for the original, in the user's units, to one for it.
+        start: the user's.
+        is_plain: whether it is outside every transform, so that NumPy can work on its data.
+        device: the one that a plain call's data is committed to, or None.
+        is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
+    """
+
+    start: Any = None
+    is_smoothed: bool = False
+    is_plain: bool = False
+    device: Any = None
+    is_stepped: bool = False
+
+
+class Reformulation(NamedTuple):
+    """A problem that stands for another.
+
+    Attributes:
+        forward: takes a start for the original to one for it.
+        back: takes its solution, and `tol`, to the solution of the original.
+        description: what it is, for `verbose`.
     """
 
     problem: Problem
-    back: Callable[[Solution], Solution]
-    forward: Callable[[Point], Point]
-
-    def then(self, later: Reformulation) -> Reformulation:
-        """This reformulation, followed by one of its problem."""
-        return Reformulation(
-            later.problem,
-            lambda solution: self.back(later.back(solution)),
-            lambda start: later.forward(self.forward(start)),
-        )
+    forward: Callable[[Any], Point]
+    back: Callable[[Solution, Any], Solution]
+    description: str
 
 
-Step = Callable[[Problem], Reformulation | None]
-
-
-def chain(problem: Problem, steps: Iterable[Step]) -> Reformulation | None:
-    """Each step on the result of the last. A step that leaves its problem alone returns None."""
-    done = None
-    for step in steps:
-        if new := step(done.problem if done else problem):
-            done = done.then(new) if done else new
-    return done
+# It returns None where it would not pay.
+Reformulator = Callable[[Problem, Call], Reformulation | None]

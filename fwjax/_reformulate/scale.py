@@ -15,12 +15,12 @@ from fwjax._cones.semidefinite import Semidefinite
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator, symmetrised
 from fwjax._data.problem import Data, Model, Problem, dense_cost, from_stacks, stacked
-from fwjax._data.program import Point, Program, Units, congruent
+from fwjax._data.program import Point, Program, Units
+from fwjax._data.storage import as_constraint, entries, mapped, row_sums, weighted
 from fwjax._linalg import stop_gradient, xp
-from fwjax._linalg.basic import total
+from fwjax._linalg.basic import congruent, total
 from fwjax._reformulate.equilibrate import equilibrate
 from fwjax._reformulate.presolve import is_noise
-from fwjax._reformulate.sums import as_constraint, entries, mapped, row_sums, weighted
 
 
 class Scaling(NamedTuple):

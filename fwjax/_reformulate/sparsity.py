@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fwjax._data.sparse import Pattern
-from fwjax._systems import costs
+from fwjax import _costs as costs
+from fwjax._data.storage import Pattern
 from fwjax._systems.elimination import incidence
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwjax._data import storage
 from fwjax._data.layout import Group
 from fwjax._data.problem import Problem, from_stacks, stacked
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.storage import Pattern, Sparse
 from fwjax._reformulate.restrict.tables import DENSE
 
 
@@ -29,16 +30,13 @@ def without_zeros(problem: Problem, is_wanted: Callable[[Group, Any], bool] = la
 
 
 def _pruned(stack: Any, is_cost: bool) -> Any:
-    stored = stack.values if isinstance(stack, Sparse) else stack
+    stored = storage.entries(stack)
     if isinstance(stored, jax.core.Tracer) or not getattr(stored, "is_fully_addressable", True):
         return stack
     values = np.asarray(stored)
-    if isinstance(stack, Sparse):
+    if (pattern := storage.pattern(stack)) is not None:
         kept = values != 0
-        pattern: Any = stack.pattern
         return stack if kept.all() else Sparse(values[kept], Pattern(pattern.shape, *pattern.index[:, kept]))
     if np.count_nonzero(values) >= DENSE * values.size:
         return stack
-    values = values[None] if is_cost else values
-    index = np.nonzero(values)
-    return Sparse(values[index], Pattern(values.shape, *index))
+    return storage.listed(values[None] if is_cost else values, has_zeros=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem, from_stacks
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.storage import Pattern, Sparse
 
 
 class Entries(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,6 @@ from fwjax._sdpa.text import (
     why_not_a_number,
     with_e_exponents,
 )
-
-Estimate = Callable[[int, Sequence[int]], int]
 
 # SDPA marks a psd block with S and a diagonal one with L.
 _SIZE = re.compile(r"([-+]?[0-9]{1,100})(?:\.0*)?([SsLl]?)")
@@ -89,8 +87,13 @@ class _Words:
         return False
 
 
-def read_header(text: Text, estimate: Estimate) -> Header:
-    """Read the header, and refuse it if `estimate(m, sizes)` bytes do not fit."""
+def _solution_bytes(m: int, sizes: Sequence[int]) -> int:
+    """The least that any use of a problem needs: room for y, and for a few factors of sqrt(n) columns."""
+    return 8 * (m + 2 * sum(n * min(n, 4 * math.isqrt(n)) if n > 0 else -n for n in map(int, sizes)))
+
+
+def read_header(text: Text) -> Header:
+    """Read the header, and refuse it if no solution would fit in memory."""
     if next(text.lines(), None) is None:
         raise text.error(1, "the file is empty, or holds nothing but comments")
     words = _Words(text)
@@ -103,7 +106,7 @@ def read_header(text: Text, estimate: Estimate) -> Header:
     try:
         sizes = [_size(text, number, word, what) for number, row in rows for word in row]
         # Where the file is too short for its costs, the header is all there is to judge.
-        needed = (memory.solver_bytes if m > len(text.content) else estimate)(m, sizes)
+        needed = (memory.solver_bytes if m > len(text.content) else _solution_bytes)(m, sizes)
         subject = f"a problem with m = {m:,} and a largest block of size {max(map(abs, sizes)):,}"
         require_memory(text.path, rows[0][0], needed, subject)
         if max(m, sum(map(abs, sizes))) >= 2**31:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 import warnings
-from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from fwjax._data.inputs import warn_if_cut
@@ -14,7 +12,7 @@ from fwjax._data.problem import Problem
 from fwjax._sdpa import pairs
 from fwjax._sdpa.body import read_body
 from fwjax._sdpa.contents import Contents, to_problem
-from fwjax._sdpa.header import Estimate, read_header
+from fwjax._sdpa.header import read_header
 from fwjax._sdpa.text import load, require_memory, without_comments
 
 DUPLICATES = ("error", "sum", "last")
@@ -52,20 +50,15 @@ def read_sdpa(
     return problem
 
 
-def solution_bytes(m: int, sizes: Sequence[int]) -> int:
-    """The least that any use of a problem needs: room for y, and for a few factors of sqrt(n) columns."""
-    return 8 * (m + 2 * sum(n * min(n, 4 * math.isqrt(n)) if n > 0 else -n for n in map(int, sizes)))
-
-
-def read_source(path: str | os.PathLike[str], duplicates: str, estimate: Estimate = solution_bytes) -> Source:
-    """`read_sdpa` for a use that needs `estimate(m, sizes)` bytes."""
+def read_source(path: str | os.PathLike[str], duplicates: str) -> Source:
+    """`read_sdpa`, with the way back to the file's blocks."""
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"path must be a file's name, as a string or a Path, not a {type(path).__name__}.")
     if duplicates not in DUPLICATES:
         raise ValueError(f"duplicates is {duplicates!r}, but must be 'error', 'sum' or 'last'.")
     name = os.fsdecode(path)
     text = load(name)
-    header = read_header(without_comments(name, text), estimate)
+    header = read_header(without_comments(name, text))
     contents = Contents(header.sizes, header.c, read_body(header, duplicates))
     for section in sorted({found[1].rstrip("S") for found in _SECTION.finditer(text)}):
         kind = "integer" if section == "INTEGER" else "rank-one"

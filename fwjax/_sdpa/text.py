@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import re
 import zlib
@@ -23,13 +23,9 @@ _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts with UTF-16's mark
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# The last three are the space and the quotes of Windows-1252, as `_decode` leaves them.
 _TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\u201c": '"', "\u201d": '"'}
+_TYPOGRAPHY |= dict(zip("\udca0\udc93\udc94", ' ""', strict=True))
 
 # A star between digits is arithmetic, and a sign such as % may belong to a number: neither starts a comment.
 _COMMENT = re.compile(r'["*#%!/](?:(?<=")|(?<=\*)(?:(?<![\d.]\*)|(?![\d.+(-]))|(?<=[#%!])(?<!\S.)|(?<=/)/).*')
@@ -130,19 +126,12 @@ def _read_within_memory(path: str, file: Any) -> bytes:
 def _decode(path: str, data: bytes) -> str:
     if data.startswith(b"PK\x03\x04"):
         raise SDPAError(path, None, "this is a zip archive: unpack the SDPA file from it first")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    even, odd = data[0:4096:2], data[1:4096:2]
-    if encoding is None and abs(even.count(0) - odd.count(0)) > max(len(even) / 2, 1):
-        encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8")
+    try:  # numbers are ASCII in every legacy encoding, so only comments hold bytes that are not UTF-8
+        return data.decode(json.detect_encoding(data), "surrogateescape")
     except UnicodeDecodeError as error:
-        if encoding:
-            raise SDPAError(
-                path, None, f"the {encoding} text is damaged or cut off ({error.reason})"
-            ) from None
-    # Numbers are ASCII in every legacy encoding, so only comments can come out wrong.
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        raise SDPAError(
+            path, None, f"the {error.encoding} text is damaged or cut off ({error.reason})"
+        ) from None
 
 
 def without_comments(path: str, text: str) -> Text:

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwjax._data import storage
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.sparse import Sparse
+from fwjax._data.storage import Sparse
 from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._sdpa.atomic import replacing
 from fwjax._sdpa.contents import Contents, Entries
@@ -69,14 +70,15 @@ def _contents(problem: Problem) -> Contents:
     if not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError("The problem holds NaN or infinity, which an SDPA file cannot.")
 
-    problem = as_semidefinite(problem, "An SDPA file").problem
+    if arrows := as_semidefinite(problem, who="An SDPA file"):
+        problem = arrows.problem
     layout = stacked(problem).layout
     sizes, parts = list(layout.sizes), []
     group, start, length, _ = np.array(layout.slots).T
     for g, (C, A) in enumerate(zip(stacked(problem).C, stacked(problem).A, strict=True)):
         own = np.flatnonzero(group == g)
         block_of = np.repeat(own, length[own])
-        for stack, first, sign in ((C if isinstance(C, Sparse) else C[None], 0, -1), (A, 1, 1)):
+        for stack, first, sign in ((storage.as_constraint(C), 0, -1), (A, 1, 1)):
             (row, member, i, j), value = _nonzeros(stack)
             shift = member - start[block_of[member]]  # the place in a vector, and 0 in a matrix
             parts.append(Entries(first + row, block_of[member], i + shift, j + shift, sign * value))

@@ -1,4 +1,4 @@
-"""Chooses how a problem's normal equations are factored, and refuses what would not fit."""
+"""Factors a problem's normal equations, dense or sparse, and refuses what would not fit."""
 
 from __future__ import annotations
 
@@ -9,20 +9,25 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data import storage
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
 from fwjax._linalg import memory
-from fwjax._systems import cone_terms
+from fwjax._systems import schur
 from fwjax._systems.normal import Normal
-from fwjax._systems.sparse_normal import SparseNormal
-from fwjax._systems.structure import Kind, Structure, structure
+from fwjax._systems.sparse.factor import SparseNormal
+from fwjax._systems.sparse.structure import Kind, Structure, structure
 
 _DATA_COPIES, _PRODUCT_COPIES = 2, 2  # of dense constraints, and of their products X A_j Z
-_ADVICE = "fwjax.bound needs less, and so does fwjax.LowRank() if the solution is of low rank."
+_ADVICE = (
+    "fwjax.bound needs less, and so does fwjax.LowRank() if the solution is of low rank. On the command line "
+    "they are fwjax bound and --low-rank."
+)
 
 
 def factorise(
+    plan: Structure | None,
     program: Program,
     X: Stacks,
     Z: Stacks,
@@ -30,36 +35,47 @@ def factorise(
     low_rank: Sequence[Any] | None = None,
     damping: Any = 0.0,
 ) -> Normal | SparseNormal:
-    """The factored [[M, F], [F', 0]] with M_ij = Re tr(A_i X A_j Z).
+    """The factored [[M, F], [F', 0]] with M_ij = Re tr(A_i X A_j Z); dense without a `plan`.
 
-    See `Normal.of` for `shift` and `damping`, and `cone_terms.complement` for `low_rank` and the rest of M.
+    See `Normal.of` for `shift` and `damping`, and `_whole_complement` for `low_rank` and the rest of M.
     """
     low_rank = low_rank or (None,) * len(X)
-    kinds = tuple(
-        Kind(getattr(A, "pattern", None), len(x), x.shape[1], 1 if V is None else V.shape[1])
-        for A, x, V in zip(program.A.stacks, X, low_rank, strict=True)
-    )
-    plan = structure(kinds, *program.F.shape) if program.Q is None else None
     dense = [leaf for leaf in jax.tree.leaves(program.A) if leaf.ndim == 4]
     entries = sum(x.size * (1 + jnp.iscomplexobj(x)) for x in X)
     own, data = _bytes(plan, dense, entries, sum(program.F.shape), program.b.dtype.itemsize)
     shift = memory.guarded(shift, [(own, X), (data, dense)], "Solving this problem")
     if plan:
         return SparseNormal.of(plan, program, X, Z, low_rank, shift, damping)
-    M, terms = cone_terms.complement(program, X, Z, low_rank)
+    M, terms = _whole_complement(program, X, Z, low_rank)
     # Small blocks leave LAPACK's threads asleep, and M alone is not worth waking them.
     return Normal.of(M, program.F, shift, terms, damping, is_serial=all(map(linalg.is_inverted, X)))
 
 
-def sparse_plan(problem: Problem) -> Structure | None:
-    """The plan that `factorise` will follow for this problem, or None if it will factor a dense matrix."""
+def _whole_complement(
+    program: Program, X: Stacks, Z: Stacks, low_rank: Sequence[jax.Array | None]
+) -> tuple[jax.Array, jax.Array]:
+    """M with the vector cones' and a quadratic cost's terms; and the size of the terms of its diagonal.
+
+    `low_rank` holds, for each stack, None or the V (cones, d, r) whose V V' is added to its scaling. The
+    diagonal X Z of such a stack may have negative entries.
+    """
+    sizes = tuple(x if V is None else jnp.abs(x) for x, V in zip(X, low_rank, strict=True))
+    M, terms = schur.complement(program.A, X, Z), schur.diagonal_terms(program.A, sizes, Z)
+    for A, V in zip(program.A.stacks, low_rank, strict=True):
+        if V is not None:
+            cones, d, r = V.shape
+            columns = A.dense().reshape(len(M), cones, 1, d)
+            U = linalg.matmul(columns, V).reshape(len(M), cones * r)
+            M = M + linalg.matmul(U, U.T)
+    return M if program.Q is None else M + program.Q, terms
+
+
+def sparse_structure(problem: Problem) -> Structure | None:
+    """That of the problem's sparse factor, or None if a dense factor is about as good."""
     data = stacked(problem)
     if data.quadratic is not None:
         return None
-    kinds = tuple(
-        Kind.of(group, getattr(A, "pattern", None))
-        for A, group in zip(data.A, data.layout.groups, strict=True)
-    )
+    kinds = tuple(map(Kind.of, data.layout.groups, map(storage.pattern, data.A)))
     return structure(kinds, len(data.b), len(data.free[0]) if data.free else 0)
 
 
@@ -73,8 +89,8 @@ def needed_bytes(problem: Problem) -> int:
     """Roughly what `PrimalDual` holds for this problem."""
     data, p = stacked(problem), len(problem.free[0]) if problem.free else 0
     entries = sum(group.count * group.size**2 * (1 + group.is_complex) for group in data.layout.groups)
-    dense = [A for A in data.A if hasattr(A, "ndim")]
-    return sum(_bytes(sparse_plan(problem), dense, entries, len(data.b) + p, data.b.dtype.itemsize))
+    dense = [A for A in data.A if not storage.is_sparse(A)]
+    return sum(_bytes(sparse_structure(problem), dense, entries, len(data.b) + p, data.b.dtype.itemsize))
 
 
 def _bytes(

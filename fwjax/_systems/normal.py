@@ -50,8 +50,12 @@ def cholesky(M: jax.Array, sizes: jax.Array, shift: Any, is_serial: bool = False
     return Cholesky(flat.reshape(M.shape), shift)
 
 
-def _inverse_root(squares: jax.Array, default: Any = 1) -> jax.Array:
-    return 1 / jnp.sqrt(jnp.where(squares > 0, squares, default))
+def column_scales(F: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """What makes each column of F as large as M, where it is largest against M's `diagonal`."""
+    is_used = diagonal > 0
+    typical = jnp.exp(jnp.log(jnp.where(is_used, diagonal, 1)).sum() / jnp.maximum(is_used.sum(), 1))
+    squares = jnp.sum(jnp.square(F * jax.lax.rsqrt(jnp.where(is_used, diagonal, typical))[:, None]), axis=0)
+    return 1 / jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
 
 class Normal(NamedTuple):
@@ -89,9 +93,7 @@ class Normal(NamedTuple):
         if not F.shape[1]:
             outer = cholesky(M, diagonal, shift, is_serial)
             return cls(outer, F, jnp.zeros(0, M.dtype), F, outer)
-        is_used = diagonal > 0
-        typical = jnp.exp(jnp.log(jnp.where(is_used, diagonal, 1)).sum() / jnp.maximum(is_used.sum(), 1))
-        column = _inverse_root(jnp.sum(jnp.square(_inverse_root(diagonal, typical)[:, None] * F), axis=0))
+        column = column_scales(F, diagonal)
         F = F * column
         M = M + linalg.matmul(F, F.T)
         outer = cholesky(M, diagonal + jnp.square(F).sum(1), shift)

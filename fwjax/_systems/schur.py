@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwjax._data.arrangement import GATHER_COST, ranks
+from fwjax import _costs as costs
 from fwjax._data.layout import Stacks
-from fwjax._data.operator import DenseStack, IndexedStack, Operator, Stack
+from fwjax._data.operator import IndexedStack, Operator, SparseStack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
 from fwjax._linalg.basic import UNROLLED_PRODUCT, total
-from fwjax._linalg.gather import constant, scatter, take
-from fwjax._systems.plan import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, plan
+from fwjax._linalg.gather import constant, ranks, scatter, take
+from fwjax._systems.buckets import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, parts_of
 
 _PRODUCT_GAIN = 100  # multiply-adds of a matrix product that take the time of one sampled entry
 _MAX_GATHERED = 24  # entries of a term, up to which a sum of gathers is worth compiling
@@ -31,7 +31,7 @@ def complement(A: Operator, X: Stacks, Z: Stacks) -> jax.Array:
     """M for Hermitian X and Z, as (m, m)."""
     M = None
     for stack, x, z in zip(A.stacks, X, Z, strict=True):
-        M = _add_stack(M, stack, x, z)
+        M = _add_stack(stack, M, x, z)
     return jnp.zeros((A.m, A.m), X[0].real.dtype) if M is None else M
 
 
@@ -44,12 +44,22 @@ def diagonal_terms(A: Operator, X: Stacks, Z: Stacks) -> jax.Array:
     return A.squared()(tuple(map(outer, X, Z)))
 
 
-def _add_stack(M: jax.Array | None, A: Stack, X: jax.Array, Z: jax.Array) -> Any:
-    if isinstance(A, DenseStack | IndexedStack):
-        own = A.apply(_dense_products(A.A, X, Z)) if isinstance(A, DenseStack) else _indexed(A, X, Z)
-        return own if M is None else M + own
+@functools.singledispatch
+def _add_stack(A: Any, M: jax.Array | None, X: jax.Array, Z: jax.Array) -> Any:
+    """M, or zero if it is None, plus one stack's share. This is that of a dense one."""
+    own = A.apply(_dense_products(A.A, X, Z))
+    return own if M is None else M + own
+
+
+@_add_stack.register(IndexedStack)
+def _(A: IndexedStack, M: jax.Array | None, X: jax.Array, Z: jax.Array) -> Any:
+    return _indexed(A, X, Z) if M is None else M + _indexed(A, X, Z)
+
+
+@_add_stack.register(SparseStack)
+def _(A: SparseStack, M: jax.Array | None, X: jax.Array, Z: jax.Array) -> Any:
     m, rows = A.pattern.shape[0], A.arranged.dense_rows
-    for part in plan(A.pattern):
+    for part in parts_of(A.pattern):
         constraints = np.hstack([bucket.constraint for bucket in part.buckets])
         M = _accumulate(M, sparse_part(part, A.values, X, Z), constraints, m)
     if not len(rows):
@@ -210,7 +220,7 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     distinct = np.repeat(position[:, 0, :1], width, axis=1)
     distinct[owner, slot] = used
     slot = slot[rank.reshape(b, q, w)]
-    if w <= _MAX_GATHERED and width > GATHER_COST * w:
+    if w <= _MAX_GATHERED and costs.FLOP * width > costs.GATHER * w:
         sampled = materialised(lambda: sample(i[distinct], j[distinct]).reshape(b * width, -1), weights)
         at = (block[..., None] * width + slot).astype(np.int32)
         return total(weights[..., k, None] * take(sampled, constant(at[..., k])) for k in range(w))

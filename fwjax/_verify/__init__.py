@@ -20,9 +20,14 @@ from fwjax._verify.factored import factored_errors, is_compact
 
 __all__ = ["Verification", "numpy_blocks", "verify"]
 
+_ROUNDING = {8: 1e-13, 4: 2e-6}  # of an equation, relative to its terms, by the width of a float in bytes
+
 
 class DimacsErrors(NamedTuple):
-    """The six errors of the 7th DIMACS Challenge, in its order. The last two have a sign."""
+    """The six errors of the 7th DIMACS Challenge, in its order. The last two have a sign.
+
+    Where a residual would fail, the rounding of each equation's own terms is first taken off.
+    """
 
     primal_residual: float
     primal_cone: float
@@ -73,8 +78,8 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
         tol: the largest error that passes: by default 1e-6, or 1e-3 for a float32 solution.
     """
     _check_arguments(problem, solution, tol)
-    if tol is None:
-        tol = checking_tolerance(np.result_type(solution.y, np.float32))
+    real = np.result_type(np.asarray(solution.y), np.float32)
+    tol = checking_tolerance(real) if tol is None else tol
     status = Status(int(solution.status))
     if is_compact(problem, solution):
         with np.errstate(all="ignore"):
@@ -90,19 +95,34 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
             errors = primal_ray_errors(data, X, u, tol)
         else:
             X, S = (stacks_of(name, solution, data.layout) for name in "XS")
-            errors = _dimacs_errors(data, X, vector_of("free", solution, p), vector_of("y", solution, m), S)
+            u, y = vector_of("free", solution, p), vector_of("y", solution, m)
+            errors = _dimacs_errors(data, X, u, y, S, tol, _ROUNDING[real.itemsize])
     return Verification(status, errors, float(tol))
 
 
-def _dimacs_errors(data: Data, X: list, u: np.ndarray, y: np.ndarray, S: list) -> DimacsErrors:
+def _dimacs_errors(
+    data: Data, X: list, u: np.ndarray, y: np.ndarray, S: list, tol: float, rounding: float
+) -> DimacsErrors:
     curvature = y @ (data.Q @ y) / 2
     primal, dual = inner([*data.C, data.c], [*X, u]) + curvature, data.b @ y - curvature
     b_size, C_size, size = 1 + largest([data.b]), 1 + largest([*data.C, data.c]), 1 + abs(primal) + abs(dual)
     slack = [C - Ay - s for C, Ay, s in zip(data.C, data.adjoint(y), S, strict=True)]
+    sides = [[data.apply(X, u) + data.Q @ y - data.b], [*slack, data.c - data.F.T @ y]]
+    if norm(sides[0]) > tol * b_size or norm(sides[1]) > tol * C_size:
+        # No point can meet an equation more closely than its own terms are rounded.
+        sizes = data.absolute()
+        terms = (
+            [sizes.apply(list(map(abs, X)), abs(u)) + sizes.Q @ abs(y)],
+            [*sizes.adjoint(abs(y)), sizes.F.T @ abs(y)],
+        )
+        sides = [
+            [np.maximum(abs(r) - rounding * term, 0) for r, term in zip(*pair, strict=True)]
+            for pair in zip(sides, terms, strict=True)
+        ]
     return DimacsErrors(
-        norm([data.apply(X, u) + data.Q @ y - data.b]) / b_size,
+        norm(sides[0]) / b_size,
         violation(data.cones, X, is_dual=True) / b_size,
-        norm([*slack, data.c - data.F.T @ y]) / C_size,
+        norm(sides[1]) / C_size,
         violation(data.cones, S, is_dual=False) / C_size,
         float((primal - dual) / size),
         float(inner(X, S) / size),

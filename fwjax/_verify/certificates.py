@@ -6,7 +6,6 @@ scaling of rows or variables changes these errors.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -32,7 +31,7 @@ _NO_RAY = CertificateErrors(math.inf, math.inf, math.inf)
 
 def dual_ray_errors(data: Data, y: np.ndarray, tol: float) -> CertificateErrors:
     """The errors of y, or if that is better, of y without the parts that are `tol` times the largest."""
-    sizes = _absolute(data)
+    sizes = data.absolute()
     weight = abs(y) * (
         sizes.apply([np.ones(C.shape) for C in data.C], np.ones(len(data.c))) + abs(data.b) * _EPS
     )
@@ -49,7 +48,7 @@ def primal_ray_errors(data: Data, X: list, u: np.ndarray, tol: float) -> Certifi
         return stack * (is_large[..., :, None] & is_large[..., None, :])
 
     rays = [(X, u), (list(map(cleaned, X)), u * (abs(u) > least))]
-    return _best((_primal_errors(data, _absolute(data), *ray) for ray in rays), tol)
+    return _best((_primal_errors(data, data.absolute(), *ray) for ray in rays), tol)
 
 
 def _best(candidates: Iterable[CertificateErrors], tol: float) -> CertificateErrors:
@@ -59,12 +58,6 @@ def _best(candidates: Iterable[CertificateErrors], tol: float) -> CertificateErr
             return errors
         seen.append(errors)
     return seen[0]
-
-
-def _absolute(data: Data) -> Data:
-    sizes = copy.copy(data)
-    sizes.A, sizes.F, sizes.Q = [abs(A) for A in data.A], abs(data.F), abs(data.Q)
-    return sizes
 
 
 def _dual_errors(data: Data, sizes: Data, y: np.ndarray) -> CertificateErrors:

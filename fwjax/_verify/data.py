@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -11,7 +12,7 @@ import scipy.sparse
 from fwjax._data.layout import Layout, Stacked
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, stored
-from fwjax._data.sparse import Sparse
+from fwjax._data.storage import Sparse
 
 
 class Data:
@@ -29,6 +30,12 @@ class Data:
             rows(C).toarray().reshape(C.pattern.shape[1:]) if isinstance(C, Sparse) else hermitian(C)
             for C in stacked(problem).C
         ]
+
+    def absolute(self) -> Data:
+        """With the moduli of the constraints' entries."""
+        sizes = copy.copy(self)
+        sizes.A, sizes.F, sizes.Q = [abs(A) for A in self.A], abs(self.F), abs(self.Q)
+        return sizes
 
     def apply(self, X: list[np.ndarray], u: np.ndarray) -> np.ndarray:
         return sum(((A @ x.conj().ravel()).real for A, x in zip(self.A, X, strict=True)), self.F @ u)

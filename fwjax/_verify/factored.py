@@ -15,12 +15,11 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from fwjax._data.compact import Entries
-from fwjax._data.deferred import Deferred
+from fwjax._data.deferred import Deferred, Entries
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, is_factored, stored
-from fwjax._data.sparse import Sparse
 from fwjax._data.status import Status
+from fwjax._data.storage import Sparse
 from fwjax._verify.data import wide
 
 _CHUNK = 2**14  # entries of X that are computed at once

@@ -118,12 +118,9 @@ def onto_duals(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray]:
     target, weight, start = np.arange(total), np.ones(total), 0
     for group in groups:
         own = slice(start, start := start + dimension(group))
-        if isinstance(group.cone, Exponential):
-            target[own] += np.tile([1, -1, 0], group.count // 3)
-            weight[own] = np.tile([-1, -1, 1 / np.e], group.count // 3)
-        elif isinstance(group.cone, Power):
-            alpha = np.asarray(group.cone.alpha)
-            weight[own][0::3], weight[own][1::3] = alpha, 1 - alpha
+        if group.cone:
+            moved, weight[own] = group.cone.onto_dual(group.count)
+            target[own] = own.start + moved
     return target, weight
 
 

@@ -18,6 +18,7 @@ from cvxpy.utilities.scopes import quad_form_dpp_scope
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax.cvxpy import _foreign_options
+from fwjax.cvxpy._checks import batch_axes, check_model
 from fwjax.cvxpy._solution_map import SolutionMap
 from fwjax.cvxpy._wide import call_in_float64
 
@@ -61,7 +62,7 @@ class CvxpyLayer:
     ) -> None:
         self._solver = "FWJAX" if solver is None else solver
         is_quadratic = self._solver in _QUADRATIC_SOLVERS
-        _check_model(problem, parameters, variables, gp, is_quadratic)
+        check_model(problem, parameters, variables, gp, is_quadratic)
         if not is_quadratic and self._solver != "DIFFCP":
             known = ", ".join(("DIFFCP", *_QUADRATIC_SOLVERS))
             raise RuntimeError(f"Unknown solver {solver!r}: the layer takes None or one of {known}.")
@@ -86,7 +87,7 @@ class CvxpyLayer:
         """
         if warm_start and self._solver not in _WARM_SOLVERS:
             raise ValueError(f"warm_start=True is only supported with solver='MOREAU', not {self._solver!r}.")
-        axes, batch = _batch_axes(self._parameters, params)
+        axes, batch = batch_axes(self._parameters, params)
         given = self._solver_args | dict(solver_args or {})
         if self._solver == "DIFFCP":
             _foreign_options.check_for_diffcp(given)
@@ -103,15 +104,9 @@ class CvxpyLayer:
             _report(status, given.get("raise_on_error", self._solver != "MOREAU"))
             return result.variables
 
-        arrays = [_read(i, *pair) for i, pair in enumerate(zip(self._parameters, params, strict=True))]
+        # In the widest precision that JAX allows, as cvxpylayers' solvers take them.
+        arrays = [jnp.asarray(value, complex if jnp.iscomplexobj(value) else float) for value in params]
         return call_in_float64(solve, arrays)
-
-
-def _read(position: int, parameter: Any, value: Any) -> jax.Array:
-    """The value in the widest precision that JAX allows, as cvxpylayers' solvers take it."""
-    if jnp.iscomplexobj(value) and not parameter.is_complex():
-        raise TypeError(f"Parameter {position} ({parameter.name()}) is real, but its value is complex.")
-    return jnp.asarray(value, complex if jnp.iscomplexobj(value) else float)
 
 
 def _known(array: jax.Array) -> np.ndarray | None:
@@ -142,52 +137,3 @@ def _solver_error() -> type[Exception]:
     except ImportError:
         return cvxpy.SolverError
     return type("SolverError", (cvxpy.SolverError, theirs), {})
-
-
-def _batch_axes(parameters: Sequence[Any], values: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[int, ...]]:
-    """Each value's batch axis, and the batch's shape."""
-    if len(values) != len(parameters):
-        raise ValueError(
-            f"A tensor must be provided for each CVXPY parameter; received {len(values)} tensors, "
-            f"expected {len(parameters)}."
-        )
-    batches = []
-    for position, (parameter, value) in enumerate(zip(parameters, values, strict=True)):
-        shape = np.shape(value)
-        extra = len(shape) - parameter.ndim
-        if extra not in (0, 1) or shape[extra:] != parameter.shape:
-            raise ValueError(
-                f"Invalid parameter {'shape' if extra in (0, 1) else 'dimensionality'} for parameter "
-                f"{position}. {parameter.name()} has shape {parameter.shape}, with or without a batch axis, "
-                f"but its value has shape {shape}."
-            )
-        batches.append(shape[:extra])
-    if len(set(batches) - {()}) > 1:
-        raise ValueError(
-            f"Inconsistent batch sizes. The values have {[size for b in batches for size in b]}."
-        )
-    return tuple(0 if batch else None for batch in batches), max(batches, default=())
-
-
-def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool, is_quadratic: bool) -> None:
-    if gp and not problem.is_dpp("dgp"):
-        raise ValueError("Problem must be DPP for geometric programming.")
-    if not gp and not problem.is_dpp(quad_form_dpp="qp" if is_quadratic else None):
-        raise ValueError(
-            "Problem must be DPP. A parameter as the matrix of a quad_form is only supported in the "
-            'objective, and not with solver="DIFFCP".'
-        )
-    if {id(p) for p in parameters} != {id(p) for p in problem.parameters()}:
-        raise ValueError("The layer's parameters must exactly match problem.parameters.")
-    for name, leaves in (("parameters", parameters), ("variables", variables)):
-        if not isinstance(leaves, list | tuple):
-            raise ValueError(f"The layer's {name} must be provided as a list or tuple.")
-    duals = (dual for constraint in problem.constraints for dual in constraint.dual_variables)
-    known = {variable.id for variable in (*problem.variables(), *duals)}
-    for variable in variables:
-        if variable.id not in known:
-            raise ValueError(
-                f"Variable {variable} must be a subset of problem.variables or a constraint dual variable."
-            )
-    if not problem.variables():
-        raise ValueError("The problem has no variables.")

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fwjax._data.layout import concatenate
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution, stored
 from fwjax._data.status import Status
+from fwjax._linalg import xp
 from fwjax.cvxpy import _cones, _rows
 from fwjax.cvxpy._linear import Linear, with_one
 from fwjax.cvxpy._model import COST, EQUATION, VARIABLE, Model
@@ -59,7 +59,7 @@ class LmiForm:
 
     def multipliers(self, solution: Solution) -> Any:
         """Those of the model's equations, and then of its cones."""
-        return concatenate([solution.free, flatten(stored(solution, "X").stacks, self._groups)])
+        return xp.concatenate([solution.free, flatten(stored(solution, "X").stacks, self._groups)])
 
 
 class PrimalForm:
@@ -114,12 +114,12 @@ class PrimalForm:
     def variables(self, solution: Solution, theta: Any) -> Any:
         """CVXPY's vector of variables."""
         X = flatten(stored(solution, "X").stacks, self._groups)
-        return self._x(with_one(concatenate([X, solution.free])), theta)
+        return self._x(with_one(xp.concatenate([X, solution.free])), theta)
 
     def multipliers(self, solution: Solution) -> Any:
         """Those of the model's equations, and then of its cones."""
         S = self._from_S(flatten(stored(solution, "S").stacks, self._groups))
-        return concatenate([solution.y[: self._equations], S])
+        return xp.concatenate([solution.y[: self._equations], S])
 
 
 # In either, `origin(theta)` gives CVXPY's variables where the solver's are zero.

@@ -5,22 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from fwjax._linalg.gather import assemble, constant, take
-
-
-def namespace(array: Any) -> Any:
-    """NumPy's arrays stay in NumPy, where nothing needs compiling."""
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def pick(array: Any, index: np.ndarray) -> Any:
-    """The entries at `index` along the last axis."""
-    if isinstance(array, np.ndarray):
-        return array[..., index]
-    return take(array, constant(index.astype(np.int32)), array.ndim - 1)
+from fwjax._linalg import namespace
+from fwjax._linalg.gather import assemble, beside, constant, pick
 
 
 class Linear:
@@ -37,19 +25,10 @@ class Linear:
         self.parameter = parameter if parameter is not None and parameter.any() else None
 
     def __call__(self, vector: Any, theta: Any = None) -> Any:
-        size, is_host = math.prod(self.shape), isinstance(vector, np.ndarray)
-        if not len(self.source):
-            return namespace(vector).zeros(self.shape, self._dtype(vector))
-        terms = pick(vector, self.source)
-        terms = terms * (self.weight if is_host else constant(self.weight.astype(self._dtype(vector))))
+        terms = pick(vector, self.source) * beside(vector, self.weight.astype(self._dtype(vector)))
         if self.parameter is not None:
             terms = terms * pick(theta, self.parameter)
-        if not is_host:
-            return assemble(terms, self.target, size).reshape(self.shape)
-        total = np.bincount(self.target, terms.real, size)
-        if terms.dtype.kind == "c":
-            total = total + 1j * np.bincount(self.target, terms.imag, size)
-        return total.reshape(self.shape)
+        return assemble(terms, self.target, math.prod(self.shape)).reshape(self.shape)
 
     def _dtype(self, vector: Any) -> Any:
         return np.result_type(vector.dtype, np.complex64) if self.weight.dtype.kind == "c" else vector.dtype

@@ -1,4 +1,4 @@
-"""Presolve of rows: those of rounding noise, those with nothing to say, and repeated ones.
+"""Presolve of rows: those of rounding noise, those with nothing to say, far bounds, and repeated ones.
 
 A row without parameters leaves the model. One with parameters is switched off by value, so that a new value
 compiles nothing.
@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fwjax.cvxpy._linear import Affine, Linear, namespace, pick
-from fwjax.cvxpy._model import CONE, EQUATION, GONE, INEQUALITY, VARIABLE, Model
+from fwjax._data.storage import Pattern, Sparse
+from fwjax._linalg import namespace
+from fwjax._linalg.gather import pick
+from fwjax._reformulate.presolve import are_slight
+from fwjax.cvxpy._linear import Affine, Linear
+from fwjax.cvxpy._model import CONE, COST, EQUATION, GONE, INEQUALITY, VARIABLE, Model
 from fwjax.cvxpy._terms import ROUNDING, Terms, is_first, marks, numbered
 
 # By the width of a float in bytes. A row this small beside what it was computed from is noise. The figure for
@@ -22,6 +26,8 @@ _NOISE = {8: 2e-13, 4: 4e-6}
 _CONSISTENT = {8: 1e-9, 4: 1e-5}
 # No coefficient above this is what elimination left of a row, however large the row was.
 _NEGLIGIBLE = 1e-8
+# A bound this far away is no bound, as in other solvers. In float32 its square must stay in range.
+_NO_BOUND = {8: 1e20, 4: 1e12}
 
 
 class Sizes(NamedTuple):
@@ -67,22 +73,21 @@ def without_complex_noise(model: Model, partners: np.ndarray) -> Model:
 
 
 def without_stray_noise(model: Model, partners: np.ndarray) -> Model:
-    """Remove the rows `a'w = 0` and `a'w >= 0` whose every a_j is a rounding error in w_j's units."""
-    terms, is_scalar = model.terms, _is_scalar(model)
-    is_small = (abs(terms.value) <= ROUNDING) & (terms.column > 0) & (terms.parameter == 0)
-    if not is_small.any():
+    """Remove the slight rows `a'w = 0` and `a'w >= 0`, before anything is solved for from them."""
+    is_scalar = _is_scalar(model)
+    terms = model.terms.where((is_scalar | (model.kinds == CONE))[model.terms.row])
+    if not (abs(terms.value) <= ROUNDING).any():
         return model
-    largest, is_constraint = np.zeros(model.width), (is_scalar | (model.kinds == CONE))[terms.row]
-    np.maximum.at(largest, terms.column[is_constraint], abs(terms.value[is_constraint]))
-    is_small &= abs(terms.value) <= ROUNDING * largest[terms.column]
-    counts = marks(model.height, terms.row[~is_small])
+    pattern = Pattern((model.height, model.width, 1, 1), *terms[:2], 0 * terms.row, 0 * terms.row)
+    counts = marks(model.height, terms.row[(terms.column == 0) | (terms.parameter > 0)])
+    counts |= ~np.asarray(are_slight([Sparse(abs(np.nan_to_num(terms.value, posinf=1, neginf=1)), pattern)]))
     # The two parts of a complex equation have the same units.
     counts[1 + partners] = counts[1 + partners].any(axis=0)
     return model.without(is_scalar & ~counts)
 
 
 def without_idle_rows(model: Model, sizes: Sizes) -> Model:
-    """Remove the bounds at infinity, and the rows that hold and have no coefficient, or only noise."""
+    """Remove the bounds that are as good as infinite, and the rows that hold and have only noise in them."""
     height, A, b = model.height, model.coefficients, model.constants
     size, is_inequality = A.sizes(height), model.kinds == INEQUALITY
     is_empty = size <= np.minimum(_NOISE[8] * sizes.coefficients, _NEGLIGIBLE)
@@ -93,7 +98,9 @@ def without_idle_rows(model: Model, sizes: Sizes) -> Model:
     )
     slack = _CONSISTENT[8] * sizes.constants + _NOISE[8] * sizes.coefficients
     holds = (abs(value) < slack) | (is_inequality & (size == 0) & (value > 0))
-    is_idle = (is_empty & holds & ~varies) | (is_inequality & (value == np.inf))
+    is_idle = (is_empty & holds & ~varies) | (
+        is_inequality & ~varies & (value >= _NO_BOUND[8] * _reach(model)) | is_inequality & (value == np.inf)
+    )
     if (is_cleared := is_empty & varies & (size > 0)).any():
         terms = model.terms
         model = model._replace(terms=terms.where(~is_cleared[terms.row] | (terms.column == 0)))
@@ -130,26 +137,39 @@ def without_repeats(model: Model) -> Model:
 
 
 def may_be_absent(model: Model) -> np.ndarray:
-    """The inequalities whose bound has a parameter, and so may be infinite."""
+    """The inequalities whose bound has a parameter, or is far enough to be no bound in float32."""
     b = model.constants
-    return marks(model.height, b.row[b.parameter > 0]) & (model.kinds == INEQUALITY)
+    is_open = (b.parameter > 0) | (b.value >= _NO_BOUND[4] * _reach(model)[b.row])
+    return marks(model.height, b.row[is_open]) & (model.kinds == INEQUALITY)
+
+
+def _reach(model: Model) -> np.ndarray:
+    """What each row's constant is measured against: 1, unless its coefficients or the data are large."""
+    A, b = model.coefficients, model.constants
+    # No other constant can be dropped, so it tells the size of the solution.
+    is_needed = (model.kinds[b.row] != INEQUALITY) & (model.kinds[b.row] != COST) | (b.value < 0)
+    size = abs(b.value[is_needed & (b.parameter == 0) & np.isfinite(b.value)]).max(initial=0)
+    reach = np.full(model.height, max(1, size / _NO_BOUND[4] ** 0.5))
+    np.maximum.at(reach, A.row, abs(A.value))
+    return reach
 
 
 def with_switches(model: Model, sizes: Sizes) -> Model:
-    """`without_idle_rows`, by value, for the constants that have parameters."""
+    """`without_idle_rows`, by value, for the constants that have parameters or depend on the precision."""
     b = model.constants
-    if not b.parameter.any():
-        return model
     is_empty = model.coefficients.counts(model.height) == 0
     varies = marks(model.height, b.row[b.parameter > 0])
     is_watched = may_be_absent(model) | (varies & is_empty & (model.kinds == EQUATION))
+    if not is_watched.any():
+        return model
+    reach = _reach(model)[is_watched]
     rows, b = np.flatnonzero(is_watched), b.in_rows(numbered(is_watched))
     value, gross = b.row_sums(len(rows)), b._replace(value=abs(b.value)).row_sums(len(rows))
     is_inequality, is_empty, size = model.kinds[rows] == INEQUALITY, is_empty[rows], sizes.coefficients[rows]
 
     def is_idle(theta: Any) -> Any:
         constant, bytes_ = value(theta), theta.dtype.itemsize
-        is_infinite = is_inequality & (constant == np.inf)
+        is_infinite = is_inequality & (constant / reach.astype(theta.dtype) >= _NO_BOUND[bytes_])
         if not is_empty.any():
             return is_infinite
         slack = _CONSISTENT[bytes_] * gross(abs(theta)) + (_NOISE[bytes_] * size).astype(theta.dtype)

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
+from fwjax._data import status as statuses
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
+from fwjax._linalg import frozen_unless
 from fwjax._methods.base import Method
 from fwjax._solve import solve
 from fwjax.cvxpy import _leaves, _program
@@ -96,19 +98,19 @@ class SolutionMap:
         parts += [_logarithm(arrays[position]).ravel() for position in self._logarithms]
         theta = self._theta(jnp.concatenate([jnp.ones(1, parts[0].dtype if parts else float), *parts]))
         # One member's NaN must not reach the gradient of a parameter that the batch shares.
-        theta = self._translation.parameters(_frozen_unless(self._translation.is_valid(theta), theta))
+        theta = self._translation.parameters(frozen_unless(self._translation.is_valid(theta), theta))
         return self._translation.problem(theta), theta
 
     def _recover(self, solution: Solution, theta: jax.Array) -> LayerResult:
         translation, form = self._translation, self._translation.form
         status = jnp.where(translation.is_valid(theta), solution.status, Status.INVALID_DATA.value)
-        is_solved = (status == Status.OPTIMAL) | (status == Status.ALMOST_OPTIMAL)
+        is_solved = statuses.is_solved(status)
         has_point = is_solved | (status == Status.MAX_STEPS)
         is_infeasible, is_unbounded = status == form.infeasible, status == form.unbounded
 
-        theta = _frozen_unless(is_solved, theta)
-        x = _frozen_unless(is_solved, translation.variables(solution, theta))
-        point = jnp.concatenate([x, _frozen_unless(is_solved, translation.multipliers(solution, theta, x))])
+        theta = frozen_unless(is_solved, theta)
+        x = frozen_unless(is_solved, translation.variables(solution, theta))
+        point = jnp.concatenate([x, frozen_unless(is_solved, translation.multipliers(solution, theta, x))])
         values = [output(point) for output in self._outputs]
         objective = self._sense * jnp.select(
             [has_point, is_infeasible, is_unbounded],
@@ -117,7 +119,7 @@ class SolutionMap:
         )
         if self._gp:
             values = [jnp.exp(v) if is_log else v for v, is_log in zip(values, self._is_primal, strict=True)]
-            objective = jnp.exp(_frozen_unless(is_solved, objective))
+            objective = jnp.exp(frozen_unless(is_solved, objective))
         status = jnp.where(is_infeasible, Status.PRIMAL_INFEASIBLE.value, status)
         return LayerResult(
             variables=tuple(jnp.where(has_point, value, np.nan) for value in values),
@@ -129,8 +131,4 @@ class SolutionMap:
 
 def _logarithm(array: jax.Array) -> jax.Array:
     """log, with a zero derivative where it has no finite value."""
-    return jnp.log(_frozen_unless((array > 0) & (array < np.inf), array))
-
-
-def _frozen_unless(condition: jax.Array, array: jax.Array) -> jax.Array:
-    return jnp.where(condition, array, jax.lax.stop_gradient(array))
+    return jnp.log(frozen_unless((array > 0) & (array < np.inf), array))

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fwjax._data.layout import Group, Layout, Slot, concatenate
+from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.problem import Problem, from_stacks
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.storage import Pattern, Sparse
+from fwjax._linalg import xp
+from fwjax._linalg.gather import pick
 from fwjax.cvxpy._cones import coordinates
-from fwjax.cvxpy._linear import Affine, pick
+from fwjax.cvxpy._linear import Affine
 from fwjax.cvxpy._terms import Terms
 
 # A stack of constraints is stored densely if it has at most so many entries, or this share is in use.
@@ -61,7 +63,7 @@ def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
         i, j, w = coordinates(group.size, group.is_complex)
         entries = pick(stack.reshape(group.count, -1), i * group.size + j)
         parts.append((w[None].conj().astype(stack.dtype) * entries).real.ravel())
-    return concatenate(parts)
+    return xp.concatenate(parts)
 
 
 def _by_stack(groups: Sequence[Group], terms: Terms) -> Iterator[tuple[Group, list[np.ndarray], Terms]]:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fwjax.cvxpy._linear import Affine, Linear, namespace
+from fwjax._linalg import namespace
+from fwjax._linalg.gather import matches
+from fwjax.cvxpy._linear import Affine, Linear
 
 # What is left of a sum whose terms cancel, relative to their size.
 ROUNDING = 16 * np.finfo(float).eps
@@ -110,12 +112,7 @@ class Parameters:
 
     def product(self, left: Terms, right: Terms) -> Terms:
         """The product of two matrices, not yet summed."""
-        height = max(left.column.max(initial=-1), right.row.max(initial=-1)) + 1
-        counts = right.counts(height)
-        repeats = counts[left.column]
-        i = np.repeat(np.arange(len(repeats)), repeats)
-        offsets = (np.cumsum(counts) - counts)[left.column] - (np.cumsum(repeats) - repeats)
-        j = np.argsort(right.row, kind="stable")[offsets[i] + np.arange(len(i))]
+        i, j = matches(left.column, right.row)
         p, q = left.parameter[i], right.parameter[j]
         parameter, both = p + q, (p > 0) & (q > 0)
         if both.any():

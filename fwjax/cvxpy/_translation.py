@@ -9,11 +9,11 @@ import numpy as np
 from fwjax._data import problem
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
+from fwjax._linalg import namespace
 from fwjax._methods.base import Method
-from fwjax._methods.primal_dual import PrimalDual
 from fwjax.cvxpy import _columns, _cones, _rows
 from fwjax.cvxpy._forms import Form, LmiForm, PrimalForm
-from fwjax.cvxpy._linear import Linear, namespace, with_one
+from fwjax.cvxpy._linear import Linear, with_one
 from fwjax.cvxpy._model import CONE, EQUATION, VARIABLE, Model
 from fwjax.cvxpy._program import Source
 from fwjax.cvxpy._rows import Sizes
@@ -22,7 +22,7 @@ from fwjax.cvxpy._terms import marks
 
 def takes_every_cone(method: Method | None) -> bool:
     """Whether the method takes cones other than psd ones, and a quadratic cost."""
-    return method is None or isinstance(method, PrimalDual)
+    return method is None or method._algorithm().takes_every_cone
 
 
 class Translation:
@@ -55,7 +55,7 @@ class Translation:
         )
 
     def problem(self, theta: Any) -> Problem:
-        """With the constant that its objective lacks, so that errors are relative to the model's own value."""
+        """With the constant that its objective lacks, so that errors are relative to the model's value."""
         x, xp, side = self.form.origin(theta), namespace(theta), self.form.side
         # The primal form has the whole quadratic cost in Q. The LMI form has the opposite sign.
         offset = -self.objective(x, theta) if side else self._cost(with_one(x), theta)[0]

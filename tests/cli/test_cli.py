@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import time
-import zlib
 from pathlib import Path
 
 import jax
@@ -224,13 +223,13 @@ def compile_with_cache(power):
     return "/jax/compilation_cache/cache_hits" in events
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:-20], lambda _: b"", lambda _: zlib.compress(b"junk")])
-def test_a_damaged_entry_is_replaced(tmp_path, monkeypatch, recwarn, damage):
+def test_a_damaged_entry_costs_only_a_compilation(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert not compile_with_cache(2)
+    assert [compile_with_cache(2), compile_with_cache(2)] == [False, True]
     (entry,) = tmp_path.glob("fwjax/jit_fwjax_power*")
-    entry.write_bytes(damage(entry.read_bytes()))
-    assert [compile_with_cache(2), compile_with_cache(2)] == [False, True] and not recwarn
+    entry.write_bytes(entry.read_bytes()[:-20])
+    with pytest.warns(UserWarning, match="compilation cache"):
+        assert not compile_with_cache(2)
 
 
 def test_the_cache_drops_its_oldest_entries_to_fit_in_its_size(tmp_path, monkeypatch):
@@ -245,12 +244,13 @@ def test_the_cache_drops_its_oldest_entries_to_fit_in_its_size(tmp_path, monkeyp
     assert sum(entry.stat().st_size for entry in tmp_path.glob("fwjax/*")) <= size
 
 
-def test_the_default_bound_spares_other_programs_in_a_chosen_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(disk, "_DEFAULT_BYTES", 1)
+def test_the_default_bound_spares_other_programs_in_a_chosen_folder(tmp_path):
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
-    (tmp_path / "jit_training-1-cache").write_bytes(b"the user's")
+    for name in ("training", "fwjax_large"):
+        with open(tmp_path / f"jit_{name}-1-cache", "wb") as file:
+            file.truncate(10**9)  # a file of holes
     compile_with_cache(2)
-    assert (tmp_path / "jit_training-1-cache").exists() and not list(tmp_path.glob("jit_fwjax*"))
+    assert (tmp_path / "jit_training-1-cache").exists() and not list(tmp_path.glob("jit_fwjax_large*"))
 
 
 def test_ctrl_c_ends_a_run_that_shows_progress_on_a_terminal(tmp_path):

@@ -38,8 +38,16 @@ def test_npz_holds_the_factor_and_the_entries_of_s(solve):
     np.testing.assert_allclose(stored["S_2"], stored["y"], atol=1e-12)
 
 
-def test_csdp_format_gets_x_in_strips(solve, monkeypatch):
-    monkeypatch.setattr(output, "_ENTRIES_AT_ONCE", 2 * N)
+def test_a_large_x_is_written_in_strips():
+    V, found = np.random.default_rng(0).normal(size=(700, 3)), np.zeros((700, 700))
+    strips = list(output._upper_triangle(V, is_factor=True))
+    for i, j, value in strips:
+        found[i, j] += value
+    assert len(strips) > 1
+    np.testing.assert_allclose(found, np.triu(V @ V.T), atol=1e-12)
+
+
+def test_csdp_format_gets_x(solve):
     assert solve("--low-rank --output out")[0] == 0
     y, lines, found = np.loadtxt("out", max_rows=1), np.loadtxt("out", skiprows=1), np.zeros((2, 2, N, N))
     np.add.at(found, tuple(lines[:, :4].astype(int).T - 1), lines[:, 4])

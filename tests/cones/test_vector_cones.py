@@ -135,8 +135,8 @@ def test_second_order_cones_are_written_as_arrow_matrices(tmp_path, is_sparse):
     written = read_sdpa(tmp_path / "arrows.dat-s")
     assert [block.shape for block in written.C] == [(3, 3), (4, 4), (4, 4), (4, 4)]
     assert solve(written).objective == pytest.approx(optimum, abs=1e-6)
-    arrows = as_semidefinite(problem, "this test")
-    assert verify(problem, arrows.back(solve(arrows.problem)))
+    arrows = as_semidefinite(problem)
+    assert verify(problem, arrows.back(solve(arrows.problem), 1e-8))
 
 
 @pytest.mark.parametrize(

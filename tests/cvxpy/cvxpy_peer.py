@@ -6,7 +6,7 @@ import numpy as np
 import fwjax
 from fwjax._data.layout import Stacked
 from fwjax._data.problem import stacked
-from fwjax._data.sparse import Sparse
+from fwjax._data.storage import Sparse
 from fwjax.cvxpy import _solver
 
 TIGHT = {"solver": cp.SCS, "eps": 1e-10}

@@ -8,7 +8,7 @@ import pytest
 from cvxpy_peer import TIGHT, order_of
 
 from fwjax._data.problem import stacked
-from fwjax._data.sparse import Sparse
+from fwjax._data.storage import Sparse
 from fwjax.cvxpy import Solver
 
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from fwjax import examples
-from fwjax._data.compact import Factors
-from fwjax._data.deferred import Deferred
+from fwjax._data.deferred import Deferred, Factors
 from fwjax._data.layout import Layout
 
 V = np.arange(10.0).reshape(5, 2)

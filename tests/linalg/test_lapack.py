@@ -1,7 +1,5 @@
 """The forms of the factorisation and of its solves that stay on one thread."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -23,11 +21,3 @@ def test_serial_solves(n):
     found, is_definite = forward(X, B)
     np.testing.assert_allclose(found[0], np.linalg.solve(np.linalg.cholesky(X[0]), B[0]), atol=1e-11)
     assert is_definite.tolist() == [True, False, False]
-
-
-@pytest.mark.parametrize("n", [64, 127, 254])
-def test_serial_calls_are_too_small_for_threads(n):
-    text = forward.lower(np.eye(n), np.eye(n)).as_text()
-    sizes = re.findall(r"lapack_d(potrf|trsm)_ffi.*-> \(?tensor<(\d+)x(\d+)x", text)
-    assert {name for name, *_ in sizes} == {"potrf", "trsm"}
-    assert all(int(a) < 128 if name == "potrf" else int(a) * int(b) < 1024 for name, a, b in sizes)

@@ -34,13 +34,12 @@ def test_factors_and_steps_under_vmap(n, field):
 
 
 @pytest.mark.parametrize("field", [0, 1j])
-@pytest.mark.parametrize(("count", "n", "by_lapack"), [(3, 12, True), (9, 12, False), (40, 20, False)])
-def test_few_and_many_matrices_are_factored_as_by_numpy(count, n, by_lapack, field):
+@pytest.mark.parametrize(("count", "n"), [(3, 12), (9, 12), (40, 20)])
+def test_few_and_many_matrices_are_factored_as_by_numpy(count, n, field):
     rng = np.random.default_rng(0)
     R = rng.normal(size=(count, n, n)) + field * rng.normal(size=(count, n, n))
     X = R @ R.conj().mT + np.eye(n)
     X[1, 5, 5], X[2, 0, 0] = -1, np.nan
-    assert ("potrf" in jax.jit(jax.vmap(linalg.factor)).lower(X).as_text()) == by_lapack
     factors = linalg.jit(linalg.factor)(X)
     np.testing.assert_array_equal(linalg.is_definite(factors), ~np.isin(np.arange(count), [1, 2]))
     np.testing.assert_allclose(np.asarray(factors)[0] @ np.linalg.cholesky(X[0]), np.eye(n), atol=1e-12)

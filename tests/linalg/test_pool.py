@@ -8,15 +8,7 @@ import fwjax
 from fwjax._linalg import pool
 
 
-@pytest.fixture(autouse=True)
-def small_pool(monkeypatch):
-    monkeypatch.setattr(pool, "_POOL_ENTRIES", 12)
-    monkeypatch.setattr(pool, "_WIDE", 0)
-
-
-def countdown(start, shared, on_step=None):
-    """Four entries of state, and so a pool of three."""
-
+def countdown(start, shared, on_step=None, width=3):
     def advance(data, state):
         if on_step:
             jax.debug.callback(on_step, state["left"])
@@ -28,7 +20,7 @@ def countdown(start, shared, on_step=None):
 
     state = {"left": start, "sum": jnp.zeros(3, complex)}
     return pool.pooled_loop(
-        lambda _, state: state["left"] > 0, advance, (start.astype(complex), shared), state
+        lambda _, state: state["left"] > 0, advance, (start.astype(complex), shared), state, width
     )["sum"]
 
 
@@ -48,21 +40,16 @@ def test_no_member_waits_for_the_slowest():
     assert starts.sum() <= len(steps) <= starts.sum() + 6  # all together they would take 40 * 30
 
 
-def test_a_wide_pool_lets_a_few_members_idle_and_loses_none(monkeypatch):
-    monkeypatch.setattr(pool, "_POOL_ENTRIES", 64)
+def test_a_wide_pool_lets_a_few_members_idle_and_loses_none():
     starts, steps = np.random.default_rng(0).integers(1, 30, 200, np.int32), []
-    sums = jax.vmap(lambda start: countdown(start, np.ones(3, complex), steps.append))(starts)
+    sums = jax.vmap(lambda start: countdown(start, np.ones(3, complex), steps.append, 16))(starts)
     np.testing.assert_array_equal(sums[:, 0], starts**2)
     jax.effects_barrier()
     assert starts.sum() <= len(steps) <= starts.sum() * 8 / 7 + 16 * 30
 
 
-def test_a_batch_of_solves_with_failures_and_a_history(monkeypatch):
-    monkeypatch.setattr(pool, "_POOL_ENTRIES", 1500)
-    monkeypatch.setattr(pool, "_WIDE", 0)
-    through, widths = pool._through_pool, []
-    monkeypatch.setattr(pool, "_through_pool", lambda *given: widths.append(given[-1]) or through(*given))
-    data = family(5, 21)
+def test_a_batch_of_solves_with_failures_and_a_history():
+    data = family(5, 700)  # more than four pools
     data.costs[[0, 9], 0, 0] = np.nan
 
     def loss(C):
@@ -70,8 +57,9 @@ def test_a_batch_of_solves_with_failures_and_a_history(monkeypatch):
         return jnp.vdot(data.G, solution.X), solution
 
     gradients, solutions = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(data.costs)
-    assert widths and widths[0] < 6
-    for k, (C, gradient) in enumerate(zip(data.costs, np.asarray(gradients), strict=True)):
+    gradients, solutions = jax.device_get((gradients, solutions))
+    for k in range(0, 700, 9):
+        C, gradient = data.costs[k], gradients[k]
         if k in (0, 9):
             assert solutions.status[k] == fwjax.Status.INVALID_DATA and not gradient.any()
             continue

@@ -11,22 +11,21 @@ import pytest
 from compiles import compilations
 
 from fwjax import _linalg as linalg
-from fwjax._linalg import programs
+from fwjax._linalg.programs import KEPT
 
 
 @pytest.fixture
-def double(monkeypatch):
-    monkeypatch.setattr(programs, "KEPT", 3)
-    monkeypatch.setattr(programs, "_compiled", programs._Recent())
+def double():
     return linalg.jit(lambda x, factor=2: x * factor, static_argnames="factor")
 
 
 def test_the_least_recently_used_program_goes(double):
     with compilations() as names:
-        for n in (1, 2, 3, 1, 4, 1, 3):
+        for n in (*range(1, KEPT + 1), 1, KEPT + 1, 1, 3):
             np.testing.assert_array_equal(double(np.ones(n)), np.full(n, 2))
-        assert len(names) == 4
-        assert [double(np.ones(2), factor=k).tolist() for k in (2, 3)] == [[2, 2], [3, 3]] and len(names) == 6
+        assert len(names) == KEPT + 1
+        assert [double(np.ones(2), factor=k).tolist() for k in (2, 3)] == [[2, 2], [3, 3]]
+        assert len(names) == KEPT + 3
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap])
@@ -37,7 +36,7 @@ def test_what_goes_is_freed(double, transform):
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())
 
-    assert alive(range(1, 5)) >= alive(range(5, 15))
+    assert alive(range(1, KEPT + 2)) >= alive(range(KEPT + 2, KEPT + 12))
 
 
 def test_importing_changes_no_setting():

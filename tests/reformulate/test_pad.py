@@ -6,15 +6,16 @@ import pytest
 import scipy.sparse
 from compiles import compilations
 from random_problems import OPTIMA, RAYS, planted
-from shaped_problems import feasible, theta
+from shaped_problems import feasible, shared, theta
 
 from fwjax import Problem, SecondOrder, Status, solve, verify
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Group
 from fwjax._data.problem import stacked
-from fwjax._data.sparse import Indexed
+from fwjax._data.storage import Indexed
 from fwjax._reformulate import pad
 from fwjax._reformulate.pad.packing import pack
+from fwjax._reformulate.reformulation import Call
 from fwjax._reformulate.scale import scale
 from fwjax._systems.schur import complement
 
@@ -94,7 +95,7 @@ def test_small_problems_of_any_shape_compile_nothing_more():
 
 def test_graphs_share_a_program_with_the_pattern_as_data():
     problems = [theta(n, seed) for n, seed in [(28, 0), (27, 1), (29, 2)]]
-    assert isinstance(stacked(pad.shared(problems[0]).problem).A[0], Indexed)
+    assert isinstance(stacked(shared(problems[0])).A[0], Indexed)
     first = solve(problems[0])
     with compilations() as names:
         solutions = [solve(problem) for problem in (*problems[1:], problems[0].replace(A=problems[0].A))]
@@ -111,7 +112,7 @@ def test_graphs_share_a_program_with_the_pattern_as_data():
 def test_indexed_constraints_act_like_dense_ones(sizes, fill, is_complex):
     C, A, b = feasible(0, sizes, 70, is_complex, fill)
     A[0][5], A[0][9] = np.ones(A[0].shape[1:]), np.eye(sizes[0])
-    padded = pad.shared(Problem(C, A, b)).problem
+    padded = shared(Problem(C, A, b))
     assert [type(stack) for stack in stacked(padded).A] == [Indexed]
 
     @linalg.jit
@@ -146,17 +147,13 @@ def test_packed_blocks_neither_overlap_nor_leave_much_room():
     assert packing.group.count == 7 and packing.used().all()
 
 
-def lines(function, *arguments):
-    return jax.jit(function).lower(*arguments).as_text().count("\n")
-
-
 @pytest.mark.parametrize("is_sparse", [False, True])
-def test_under_jit_twenty_block_sizes_take_little_more_code_than_one(is_sparse):
+def test_under_jit_twenty_block_sizes_become_a_few_stacks(is_sparse):
     def problem(sizes):
         C, A, b = feasible(0, sizes, 6, fill=0.3)
         return Problem(C, tuple(list(map(scipy.sparse.coo_array, a)) for a in A) if is_sparse else A, b)
 
-    assert lines(solve, problem(range(2, 22))) < 1.5 * lines(solve, problem([21] * 2))
+    assert len(stacked(pad.padded(problem(range(2, 22)), Call()).problem).A) <= 2
 
 
 def test_merged_blocks_have_the_right_derivatives_under_vmap():

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 from compiles import compilations
 from random_problems import in_bad_units
-from shaped_problems import feasible, theta
+from shaped_problems import feasible, shared, theta
 
 from fwjax import Problem
-from fwjax import _linalg as linalg
-from fwjax._reformulate import pad
 from fwjax._reformulate.scale import scale, scale_on_host
 
 
@@ -29,7 +27,7 @@ PROBLEMS = {
     "complex": lambda: Problem(*feasible(1, (3, -2), 4, is_complex=True)),
     "cones and a quadratic cost": lambda: cone_problems.planted(0, "second-order", is_quadratic=True)[0],
     "a static pattern": lambda: theta(40, 0),
-    "a pattern as data": lambda: pad.shared(linalg.to_numpy(theta(40, 0))).problem,
+    "a pattern as data": lambda: shared(theta(40, 0)),
     "a row of noise": lambda: with_row(1e-17),
     "a tiny row": lambda: with_row(1e-200, 1e-200),
     "a subnormal row": lambda: with_row(1e-320, 1e-320),

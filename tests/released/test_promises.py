@@ -1,4 +1,4 @@
-"""What release 4f13a2f offered still works, and what it wrote still opens. Its files lie beside this one."""
+"""What each release offered still works, and what it wrote still opens. Their files lie beside this one."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from surface import surface
 import fwjax
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "4f13a2f.json").read_text())
+REMOVED = {"fwjax.Status.NO_INTERIOR"}  # docs/changelog.md has the upgrade step for each
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -27,9 +27,12 @@ def keeps(old, new):
     return new[: len(ordered)] == ordered and all(argument in new for argument in old) and are_optional
 
 
-def test_every_name_argument_and_flag_is_kept():
-    today = surface()
-    assert [name for name, old in RELEASED.items() if name not in today or not keeps(old, today[name])] == []
+@pytest.mark.parametrize("release", ["4f13a2f", "57ed3b0"])
+def test_every_name_argument_and_flag_is_kept(release):
+    today, released = surface(), json.loads((HERE / f"{release}.json").read_text())
+    assert {
+        name for name, old in released.items() if name not in today or not keeps(old, today[name])
+    } == REMOVED
 
 
 def test_the_comparison_sees_each_kind_of_break():
@@ -50,7 +53,8 @@ def test_an_sdpa_file_of_version_1_opens_whole_and_is_written_again_unchanged(tm
     assert (tmp_path / "again.dat-s").read_bytes() == (HERE / "version-1.dat-s").read_bytes()
 
 
-def test_a_solution_of_version_1_has_the_fields_that_are_written_today(tmp_path):
+@pytest.mark.parametrize(("version", "options"), [(1, []), (2, ["--low-rank"])])
+def test_a_stored_solution_has_the_fields_that_are_written_today(tmp_path, version, options):
     command = [
         sys.executable,
         "-m",
@@ -60,10 +64,15 @@ def test_a_solution_of_version_1_has_the_fields_that_are_written_today(tmp_path)
         "--output",
         tmp_path / "today.npz",
     ]
-    subprocess.run(command, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, check=True, timeout=300)
-    with np.load(HERE / "version-1.npz") as stored, np.load(tmp_path / "today.npz") as today:
-        assert stored["format_version"] == today["format_version"] == 1
+    subprocess.run(
+        command + options, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, check=True, timeout=300
+    )
+    with np.load(HERE / f"version-{version}.npz") as stored, np.load(tmp_path / "today.npz") as today:
+        assert stored["format_version"] == today["format_version"] == version
         for name, value in stored.items():
             assert (today[name].shape, today[name].dtype.kind) == (value.shape, value.dtype.kind)
+            # A factor is unique only up to a rotation, and `LowRank`'s points are good to the root of its
+            # tol.
+            found, value = (V @ V.T if name.startswith("V_") else V for V in (today[name], value))
             if value.dtype.kind == "f":
-                assert today[name] == pytest.approx(value, abs=1e-6)
+                assert found == pytest.approx(value, abs=1e-3 if version == 2 else 1e-6)

@@ -7,10 +7,11 @@ from jax.experimental.sparse import BCOO
 from fwjax import Problem
 from fwjax import _linalg as linalg
 from fwjax._data.arrangement import arrangement
-from fwjax._data.sparse import Pattern
+from fwjax._data.problem import stacked
+from fwjax._data.storage import Pattern
 from fwjax._linalg.gather import times_banded
 from fwjax._reformulate.scale import scale
-from fwjax._systems import plan
+from fwjax._systems.buckets import parts_of
 from fwjax._systems.normal import Normal
 from fwjax._systems.schur import complement
 
@@ -93,8 +94,18 @@ def test_dense_kernels():
     check("many blocks", is_complex=True, is_sparse=False)
 
 
-def test_terms_taken_in_chunks(monkeypatch):
-    monkeypatch.setattr(plan, "_WORKSPACE", 1)
-    plan.plan.cache_clear()
-    check("mixed, with dense ones", is_complex=False)
-    plan.plan.cache_clear()
+def test_terms_too_many_for_the_scratch_memory_are_taken_in_chunks():
+    rng, m, n = np.random.default_rng(0), 320, 120
+    A = np.zeros((m, n, n))
+    A[np.arange(m)[:, None], *rng.integers(n, size=(2, m, 14))] = rng.normal(size=(m, 14))
+    problem = Problem(np.eye(n), BCOO((A[A != 0], np.argwhere(A)), shape=A.shape), np.ones(m))
+    assert any(
+        bucket.chunks > 1 for part in parts_of(stacked(problem).A[0].pattern) for bucket in part.buckets
+    )
+    X, Z = (R + R.T for R in rng.normal(size=(2, n, n)))
+    M = linalg.jit(lambda problem, X, Z: complement(scale(problem)[0].A, (X,), (Z,)))(
+        problem, X[None], Z[None]
+    )
+    A += A.mT
+    A /= np.linalg.norm(A, axis=(1, 2), keepdims=True)
+    np.testing.assert_allclose(M, A.reshape(m, -1) @ (X @ A @ Z).reshape(m, -1).T, atol=1e-9)

@@ -8,12 +8,12 @@ import scipy.sparse
 from fwjax._data.layout import Layout
 from fwjax._data.operator import Operator, symmetrised
 from fwjax._data.problem import from_stacks
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg.memory import TooLargeError
-from fwjax._systems import rank_one
 from fwjax._systems.elimination import clique_trees
 from fwjax._systems.factorise import factorise, require_memory
-from fwjax._systems.sparse_normal import SparseNormal
+from fwjax._systems.sparse.factor import SparseNormal, product_form
+from fwjax._systems.sparse.structure import Kind, structure
 
 BLOCKS, SIZE = 400, 3
 
@@ -58,16 +58,19 @@ class Data:
 def solved(A, F, X, Z, rhs, low_rank=None):
     """The solution, and the plan that was followed."""
 
+    widths = [1 if V is None else V.shape[1] for V in low_rank or [None] * len(A)]
+    plan = structure(
+        tuple(Kind(sparse(a).pattern, *a.shape[1:3], d) for a, d in zip(A, widths, strict=True)), *F.shape
+    )
+
     @jax.jit
     def run(A, F, X, Z, low_rank):
-        normal = factorise(Data(A, F), X, Z, low_rank=low_rank)
+        normal = factorise(plan, Data(A, F), X, Z, low_rank=low_rank)
         assert isinstance(normal, SparseNormal)
-        plans.append(normal.outer.structure)
         return normal.solve(*jax.numpy.split(rhs, [len(F)]))
 
-    plans = []
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return np.concatenate(run(tuple(map(sparse, A)), F, X, Z, low_rank)), plans[0]
+        return np.concatenate(run(tuple(map(sparse, A)), F, X, Z, low_rank)), plan
 
 
 def dense_system(A, F, X, Z, low_rank=None):
@@ -136,7 +139,7 @@ def test_rank_one_terms_stay_accurate_where_they_make_up_for_a_singular_matrix()
     root[[7, 30]], V[0], signs = 1e-8, 0.05 * V[0], np.array([-1.0, 1, 1])
     V[0, [7, 30]] = 0
     with jax.numpy_rank_promotion("allow"):
-        factor = rank_one.factor(V / root, jax.numpy.asarray(signs))
+        factor = product_form(V / root, jax.numpy.asarray(signs))
         found = factor.backward(factor.forward((np.diag(root**2) + V.T * signs @ V) @ x / root)) / root
     np.testing.assert_allclose(found, x, atol=1e-6)  # Woodbury's formula gets no digit of entries 7 and 30
 

@@ -14,7 +14,7 @@ from fwjax._cones.factor_width import cones_of
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
-from fwjax._data.solution import Solution
+from fwjax._data.start import starting_point
 from fwjax._data.status import is_solved
 from fwjax._linalg import when
 from fwjax._methods import driver
@@ -28,8 +28,8 @@ from fwjax._methods.factor_width.start import Start, at_feasible_point, require_
 from fwjax._methods.factor_width.steps import Steps
 from fwjax._methods.factor_width.thresholds import CENTRED, ROUGHLY_CENTRED
 from fwjax._methods.primal_dual import Mehrotra
-from fwjax._methods.result import starting_point
 from fwjax._reformulate.arrows import as_semidefinite
+from fwjax._reformulate.reformulation import Reformulator
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +41,7 @@ class PredictorCorrector(Algorithm):
     start: Start = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 20_000
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (as_semidefinite,)
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         options, centre = self.options, None
@@ -83,19 +84,14 @@ class PredictorCorrector(Algorithm):
         iterate = linalg.select(~predicts & has_jumped(extended, iterate, moved), iterate, moved)
         return state.after(extended, settings, iterate, steps.kind(predicts), measured, is_certified)
 
-    def prepare(self, problem: Problem, start: Any) -> Point | None:
-        arrows, options = as_semidefinite(problem, "FactorWidth"), self.options
-        memory.require(arrows.problem, options)
-        if options.barrier is not None:
-            user_barrier.require_usable(arrows.problem, options)
+    def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
+        memory.require(problem, self.options)
+        if self.options.barrier is not None:
+            user_barrier.require_usable(problem, self.options)
         point = None if start is None else starting_point(problem, start)
-        if point is None or isinstance(start, Solution):
-            return point
-        require_strictly_feasible(arrows.problem, arrows.from_user(point))
-        return point._replace(S=())
-
-    def scaled(self, problem: Problem) -> tuple[Program, Any]:
-        return as_semidefinite(problem, "FactorWidth").scaled()
+        if point is not None and not point.S:
+            require_strictly_feasible(problem, point)
+        return point
 
     def run(
         self, program: Program, settings: Settings, start: Any, history: int | None, verbose: bool

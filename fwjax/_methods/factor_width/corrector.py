@@ -112,7 +112,7 @@ class _Bracket(NamedTuple):
 def line_search(
     derivatives: Callable[[jax.Array], Any], first: jax.Array, decrement: jax.Array, trusted: float = 0
 ) -> jax.Array:
-    """The minimiser t > 0 of a self-concordant function, by Newton's method inside a bracket, from the trial `first`.
+    """The minimiser t > 0 of a self-concordant function, by Newton's method inside a bracket.
 
     Args:
         derivatives: the slope and the curvature at t; the slope is NaN outside the domain.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax._cones.factor_width import Counts, cones_of
+from fwjax._data import storage
 from fwjax._data.arrangement import arrangement
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
@@ -42,8 +43,8 @@ def needed_bytes(problem: Problem, options: Any) -> int:
     for group, cone, A in zip(data.layout.groups, cones, data.A, strict=True):
         itemsize = data.b.dtype.itemsize * (1 + group.is_complex)
         rows, entries = len(data.b), 0
-        if hasattr(A, "pattern"):
-            rows, entries = len(arrangement(A.pattern).dense_rows), len(arrangement(A.pattern).entries)
+        if (pattern := storage.pattern(A)) is not None:
+            rows, entries = len(arrangement(pattern).dense_rows), len(arrangement(pattern).entries)
         stacks.append(_Stack(group.count, cone, itemsize, rows * group.count * cone.n**2, entries))
     return _bytes(stacks, len(data.b), len(data.free[0]) if data.free else 0, options)
 
@@ -67,7 +68,7 @@ def require(problem: Problem, options: Any) -> None:
     if options.decrease_steps or not options.long_steps:
         for group in stacked(problem).layout.groups:
             Counts(group.size, options.k, options.group).require_memory(group.count)
-    advice = "Lower k, or leave decrease_steps at 0." if options.decrease_steps else "fwjax.bound needs less."
+    advice = "Lower k, or leave decrease_steps at 0." if options.decrease_steps else "A bound needs less."
     memory.require(needed_bytes(problem, options), f"FactorWidth, with {len(problem.b)} constraints,", advice)
 
 

@@ -6,6 +6,7 @@ the Schur complement tr(A_i X A_j X), plus 1 - rho times a Gram matrix of the en
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -15,13 +16,12 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import Counts
-from fwjax._data.arrangement import ranks
 from fwjax._data.layout import Stacks
-from fwjax._data.operator import DenseStack, SparseStack
+from fwjax._data.operator import SparseStack
 from fwjax._data.program import Program
 from fwjax._linalg import when
 from fwjax._linalg.basic import total
-from fwjax._linalg.gather import assemble, constant, take, times_banded
+from fwjax._linalg.gather import assemble, constant, ranks, take, times_banded
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.auxiliary import Extended, scalars
 from fwjax._systems.schur import complement
@@ -83,12 +83,17 @@ def gram_inside_groups(stack: Any, R: jax.Array, group: int, m: int) -> jax.Arra
     return linalg.fori_loop(0, group, add_column, jnp.zeros((m, m), R.real.dtype))
 
 
+@functools.singledispatch
 def _diagonals(stack: Any, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     """The diagonals of R' A_i P, as (m, count * n)."""
     count, n, _ = R.shape
-    if isinstance(stack, DenseStack):
-        AP = jnp.einsum("icab,cbl->cial", stack.A, P, precision="highest")
-        return (R.conj()[:, None] * AP).sum(2).swapaxes(0, 1).reshape(m, count * n)
+    AP = jnp.einsum("icab,cbl->cial", stack.A, P, precision="highest")
+    return (R.conj()[:, None] * AP).sum(2).swapaxes(0, 1).reshape(m, count * n)
+
+
+@_diagonals.register(SparseStack)
+def _(stack: SparseStack, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
+    count, n, _ = R.shape
     row, place = stack.indices()
     cell, values = row * count + place // (n * n), jnp.append(stack.values, 0)
     i, j = (np.append(at, 0).astype(np.int32) for at in (place // n, place // (n * n) * n + place % n))
@@ -136,11 +141,16 @@ def rescaled_adjoint(program: Extended, R: Stacks, y: jax.Array) -> Stacks:
     return *map(one, R, A.adjoint(y), A.bands()), R[-1] ** 2 * scalars(jnp.sum(program.auxiliary.r * y), z)
 
 
+@functools.singledispatch
 def _of_product(A: Any, left: jax.Array, R: jax.Array) -> jax.Array:
     """One stack's constraints at `left` R'."""
+    return A.apply(linalg.matmul(left, linalg.adj(R)))
+
+
+@_of_product.register(SparseStack)
+def _(A: SparseStack, left: jax.Array, R: jax.Array) -> jax.Array:
     count, n, _ = R.shape
-    is_short = isinstance(A, SparseStack) and 0 < len(A.values) <= _SAMPLED * count * n
-    if not is_short or len(A.arranged.unlisted_rows):
+    if not 0 < len(A.values) <= _SAMPLED * count * n or len(A.arranged.unlisted_rows):
         return A.apply(linalg.matmul(left, linalg.adj(R)))
     row, place = A.indices()
     i, j = constant(place // n), constant(place // (n * n) * n + place % n)

@@ -1,4 +1,4 @@
-"""What Algorithm 1 calls at one iterate: the Newton decrement, the predictor or decrease step, the corrector."""
+"""What Algorithm 1 calls at one iterate: the Newton decrement, and each kind of step."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._cones.barrier import barrier
 from fwjax._cones.factor_width import Counts, cones_of
-from fwjax._data.layout import Group, Layout, Slot, Stacks
+from fwjax._data.layout import Group, Layout, Stacks
 from fwjax._data.problem import from_stacks
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import StepKind
@@ -191,8 +191,7 @@ def _optimum(program: Extended, R: Stacks, cost: Stacks, blocks: Blocks) -> Stac
     # A cost on the padding, and on an unused t and s, keeps them from growing without bound.
     C = restrict(cost)
     C = stacks.add(C, stacks.add(stacks.identity(C), blocks.restrict(program.identity()), -1), min(weights))
-    groups = tuple(Group(len(c), c.shape[-1], jnp.iscomplexobj(c)) for c in C)
-    layout = Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(C))), True)
+    layout = Layout.of_stacks(Group(len(c), c.shape[-1], jnp.iscomplexobj(c)) for c in C)
     free = (jnp.zeros_like(program.c), F) if len(program.c) else None
     restricted, scaling = scale(from_stacks(layout, C, jax.vmap(restrict)(A), b, free))
     settings = Settings.of(b.dtype, default_tolerance(b.dtype) ** 0.75, Mehrotra.max_steps)

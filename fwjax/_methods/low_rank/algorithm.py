@@ -69,18 +69,15 @@ class BurerMonteiro(Algorithm):
     def tolerance(self, dtype: Any) -> float:
         return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
 
-    def prepare(self, problem: Problem, start: Any) -> Point | None:
-        return result.prepare(problem, self.rank, start)
-
-    def scaled(self, problem: Problem) -> tuple[FactoredProgram, Scaling]:
-        return scale(problem)
-
-    def adjusted(self, program: FactoredProgram, settings: Settings) -> Settings:
+    def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
         if settings.is_smoothed:
             raise ValueError(
                 "The central path has full rank, so LowRank takes no smoothing: use PrimalDual()."
             )
-        return settings
+        return result.prepare(problem, self.rank, start)
+
+    def scaled(self, problem: Problem) -> tuple[FactoredProgram, Scaling]:
+        return scale(problem)
 
     def objectives(self, program: FactoredProgram, point: Point) -> tuple[jax.Array, jax.Array]:  # type: ignore[override]
         return result.objectives(program, point)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import KW_ONLY, dataclass
 
 import jax
 from jax.sharding import Mesh
 
+from fwjax._cones.factor_width import positive_integer
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
 from fwjax._methods.low_rank.algorithm import BurerMonteiro
@@ -33,13 +33,7 @@ class LowRank(Method):
 
     def __post_init__(self) -> None:
         if self.rank is not None:
-            if isinstance(self.rank, bool) or not isinstance(self.rank, numbers.Integral):
-                raise TypeError(
-                    f"rank must be None or an integer, which cannot be traced, not {self.rank!r}."
-                )
-            if self.rank < 1:
-                raise ValueError(f"rank must be at least 1, not {self.rank}.")
-            object.__setattr__(self, "rank", int(self.rank))
+            object.__setattr__(self, "rank", positive_integer("rank", self.rank))
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
 

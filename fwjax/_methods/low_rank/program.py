@@ -12,7 +12,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Group, Stacks
-from fwjax._data.sparse import Pattern
+from fwjax._data.storage import Pattern
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import assemble, constant, take
 from fwjax._methods.low_rank.spheres import Spheres

@@ -69,8 +69,8 @@ class Escape(NamedTuple):
     """A direction of descent for V.
 
     Attributes:
-        least_share: the least squared singular value over the mean, in the block of the highest rank that needs to descend
-            and has fewer columns than rows; 0 if there is none.
+        least_share: the least squared singular value over the mean, in the block of the highest rank that
+            needs to descend and has fewer columns than rows; 0 if there is none.
     """
 
     move: Stacks

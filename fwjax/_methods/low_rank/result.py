@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
-from fwjax._data.compact import Entries, Factors
-from fwjax._data.deferred import Deferred
+from fwjax._data.deferred import Deferred, Entries, Factors
 from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, is_factored, stored

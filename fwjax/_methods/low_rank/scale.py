@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwjax._data import storage
 from fwjax._data.layout import Stacks, flat, unflat
 from fwjax._data.operator import Operator
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.sparse import Pattern, Sparse, is_sparse
+from fwjax._data.storage import Pattern, Sparse, is_sparse, mapped, row_sums, weighted
 from fwjax._linalg import norm
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import take
@@ -23,7 +24,6 @@ from fwjax._methods.low_rank.spheres import Diagonals, Spheres
 from fwjax._methods.low_rank.supports import Full, indices, is_dense, placements
 from fwjax._reformulate import scale as scaling
 from fwjax._reformulate.scale import row_norms
-from fwjax._reformulate.sums import mapped, row_sums, weighted
 
 
 class Scaling(NamedTuple):
@@ -84,7 +84,7 @@ def _lengths(data: scaling.Presolved) -> tuple[Spheres, Stacks]:
     A row on a sphere bears an equal share of it. The others are equilibrated, and sized to suit b.
     """
     A, b = data.A, data.b
-    diagonals, others = Diagonals.of(A[:-1]), [*map(_off_diagonal, A[:-1]), A[-1]]
+    diagonals, others = Diagonals.of(A[:-1]), [*map(storage.off_diagonal, A[:-1]), A[-1]]
     sizes = [math.prod(stack.shape[1:3]) for stack in A]
     is_diagonal = total(row_sums(mapped(jnp.abs, stack)) for stack in others) == 0
     spheres = Spheres.find(diagonals, is_diagonal, b, sum(sizes[:-1]))
@@ -116,13 +116,6 @@ def _fixes_the_diagonal(A: Sequence[Any]) -> bool:
     )
 
 
-def _off_diagonal(stack: Any) -> Any:
-    is_diagonal = (
-        stack.pattern.i == stack.pattern.j if is_sparse(stack) else np.eye(stack.shape[-1], dtype=bool)
-    )
-    return mapped(lambda values: jnp.where(is_diagonal, 0, values), stack)
-
-
 def _norm(vector: jax.Array) -> jax.Array:
     """The norm, or 1 if that is 0."""
     return row_norms([vector[None, :, None, None]])[0]
@@ -141,7 +134,7 @@ def _terms(given: Any, stack: Any) -> tuple[Term, ...]:
 
 def _parts(C: Any) -> tuple[Part, ...]:
     if not is_sparse(C) or is_dense(C.pattern):
-        return (Part(Full(), (C.dense() if is_sparse(C) else C)[0]),)
+        return (Part(Full(), storage.dense(C)[0]),)
     return tuple(Part(support, A.adjoint(jnp.ones(1, C.values.real.dtype))) for support, A in _terms(C, C))
 
 

@@ -34,7 +34,7 @@ _ROUNDING = 30  # times the machine epsilon: the best accuracy to polish to
 
 
 class Finding(NamedTuple):
-    """How a round ended: with what `Escape.least_share` if its test failed, and whether it ran out of steps."""
+    """How a round ended. `least_share` is that of the `Escape`, if its test failed."""
 
     is_proved: jax.Array
     least_share: jax.Array

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax import _linalg as linalg
+from fwjax._data import storage
 from fwjax._data.layout import Stacks
-from fwjax._data.sparse import is_sparse
 from fwjax._linalg.gather import scatter, take
 from fwjax._methods.low_rank.supports import Diagonal, indices
 
@@ -32,14 +31,9 @@ class Diagonals(NamedTuple):
         """From the Hermitian stacks of A, dense or sparse."""
         values, rows, places, start = [], [], [], 0
         for stack in A:
-            m, count, n, _ = stack.shape
-            if is_sparse(stack):
-                on = np.flatnonzero(stack.pattern.i == stack.pattern.j)
-                row, block, i, _ = stack.pattern.index[:, on]
-                values.append(take(stack.values, indices(on)).real)
-            else:
-                row, block, i = np.indices((m, count, n)).reshape(3, -1)
-                values.append(linalg.diagonal(stack).ravel())
+            _, count, n, _ = stack.shape
+            (row, block, i), diagonal = storage.diagonal_entries(stack)
+            values.append(diagonal)
             rows.append(row)
             places.append(start + block * n + i)
             start += count * n

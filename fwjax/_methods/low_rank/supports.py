@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._data.sparse import Pattern
+from fwjax._data.storage import Pattern
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, scatter, take
 

@@ -37,7 +37,7 @@ class Aim(NamedTuple):
     Attributes:
         predicted_mu: the predictor's target. The corrector's lies between `least_mu` and `most_mu`.
         is_tau_free, is_probe: whether tau moves with the embedding, or goes to 0. Otherwise it stays.
-        is_damped: whether the step starts so far from its target that a whole second-order term would mislead.
+        is_damped: whether the target is so far that a whole second-order term would mislead.
         kept: the fraction of the primal residual that the step leaves in place, per unit of its target mu.
         accuracy: the error in the primal equation below which the Newton solve need not go.
         has_dual_residual: whether the dual residual is to be removed.
@@ -65,8 +65,8 @@ class Progress(NamedTuple):
 
     Attributes:
         goal: the tolerance that the run aims at for now.
-        records: the least values so far of the three errors, the two `Quality.smallness`, the errors of the two
-            rays, and the merit. `idle` counts the steps since one was set.
+        records: the least values so far of the three errors, the two `Quality.smallness`, the errors of the
+            two rays, and the merit. `idle` counts the steps since one was set.
         delay: how far below the final mu centring is to start; 1 until it has failed.
         next_probe: the `Quality.smallness` below which to probe.
     """

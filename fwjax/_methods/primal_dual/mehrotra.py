@@ -28,8 +28,8 @@ class Step(NamedTuple):
     is_inside: jax.Array
 
 
-def step(program: Program, state: Iterate, aim: Aim) -> Step:
-    newton = Newton(program, state, aim)
+def step(program: Program, structure: Any, state: Iterate, aim: Aim) -> Step:
+    newton = Newton(program, structure, state, aim)
     gap = state.quality.complementarity
     mu = jnp.where(aim.is_tau_free, (gap + state.kappa) / (program.degree + 1), gap / program.degree)
 
@@ -40,7 +40,7 @@ def step(program: Program, state: Iterate, aim: Aim) -> Step:
     def corrector(predicted: Direction, to_boundary: jax.Array) -> tuple[jax.Array, Any]:
         """The target sigma mu, and what the predictor's linearisation left out."""
         lengths = jnp.minimum(to_boundary, 1)
-        end, length = moved(state.current, predicted._replace(tau=0), lengths), lengths.min()
+        end, length = moved(state.current, predicted._replace(tau=jnp.zeros_like(mu)), lengths), lengths.min()
         gap_ratio = jnp.where(aim.is_tau_free, 1 - length, linalg.inner(end.X, end.S) / gap)
         # The exponent is SDPT3's. After a short predictor, sigma stays large whatever the gap did.
         sigma = jnp.maximum(jnp.clip(gap_ratio, 0, 1) ** jnp.maximum(1, 1.5 * length**2), (1 - length) / 2)
@@ -105,7 +105,7 @@ class _Trial(NamedTuple):
 def _backtracked(
     program: Program, state: Iterate, aim: Aim, d: Direction, lengths: jax.Array
 ) -> tuple[jax.Array, Factors, jax.Array]:
-    """Shorten the step until the new X and S can be factored, since the way to the boundary was an estimate."""
+    """Shorten the step until the new X and S can be factored, since its length was only an estimate."""
 
     def attempt(old: _Trial) -> _Trial:
         lengths = jnp.where(old.is_inside, old.lengths, old.lengths * limits.BACKTRACK**old.number)

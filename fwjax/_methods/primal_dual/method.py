@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,7 +12,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
-from fwjax._data.solution import Solution
+from fwjax._data.start import starting_point
 from fwjax._data.status import History, StepKind
 from fwjax._judge.quality import Quality, relative_gap
 from fwjax._judge.rays import Rays
@@ -22,9 +21,10 @@ from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
 from fwjax._methods.primal_dual import mehrotra, phases
-from fwjax._methods.primal_dual import thresholds as limits
 from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, on_axis, warm_start
-from fwjax._methods.result import starting_point
+from fwjax._reformulate.cliques import decomposed
+from fwjax._reformulate.pad import padded
+from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
 
 
@@ -45,17 +45,22 @@ class PrimalDual(Method):
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 150
-    keeps_verdict: ClassVar[bool] = True
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (decomposed, padded)
+    takes_every_cone: ClassVar[bool] = True
+    has_cost_model: ClassVar[bool] = True
 
     def step(self, program: Program, settings: Settings, state: Iterate) -> Iterate:
         is_running = driver.status(program, settings, state) == driver.RUNNING
         is_probe, is_restart = (is_running & (state.phase == phase) for phase in (Phase.PROBE, Phase.RESTART))
-        step = mehrotra.step(program, state, phases.aim(program, settings, state, is_running))
+        step = mehrotra.step(
+            program, settings.structure, state, phases.aim(program, settings, state, is_running)
+        )
 
         # A probe leaves the iterate where it is, and a restart replaces it.
-        old = state.current, state.factors, state.kappa, state.shift
+        old: Any = state.current, state.factors, state.kappa, state.shift
         new = linalg.select(is_probe, old, (step.point, step.factors, step.kappa, step.shift))
-        point, factors, kappa, shift = linalg.select(is_restart, (*on_axis(program, 1, 1), 1, 0), new)
+        fresh: Any = *on_axis(program, 1, 1), 1, 0
+        point, factors, kappa, shift = linalg.select(is_restart, fresh, new)
         residuals = program.residuals(point)
         quality = Quality.of(program, point, settings.tol, residuals)
         kind = jnp.where(state.phase == Phase.CENTRE, StepKind.CORRECTOR, StepKind.PREDICTOR)
@@ -106,18 +111,12 @@ class Mehrotra(Algorithm):
             return state
         return phases.judged(program, settings, state, Rays.of(program, point, quality), 1, True)
 
-    def prepare(self, problem: Problem, start: Any) -> Point | None:
+    def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
         require_memory(problem)
         point = None if start is None else starting_point(problem, start)
-        if start is not None and not isinstance(start, Solution):
+        if point is not None and not point.S:
             raise TypeError("For PrimalDual, start must be a Solution; only FactorWidth takes an X alone.")
         return point
-
-    def adjusted(self, program: Program, settings: Settings) -> Settings:
-        """Centring makes X as accurate as the objective, so it is done wherever it costs next to nothing."""
-        m = len(program.b)
-        flops = m**3 / 3 + sum((24 + m) * C.size * C.shape[-1] for C in program.C)
-        return dataclasses.replace(settings, is_centred=True) if flops <= limits.CHEAP_STEP else settings
 
 
 def _record(program: Program, quality: Quality, deviation: jax.Array, kind: jax.Array) -> History:

@@ -55,7 +55,7 @@ class _Pass(NamedTuple):
 class Newton:
     """The system at one iterate, factored once for all its directions."""
 
-    def __init__(self, program: Program, state: Iterate, aim: Aim) -> None:
+    def __init__(self, program: Program, structure: Any, state: Iterate, aim: Aim) -> None:
         self.program, self.aim = program, aim
         self.point, self.kappa, self.residuals = state.current, state.kappa, state.residuals
         self.primal_residual = state.quality.residuals[0]
@@ -64,7 +64,7 @@ class Newton:
         )
         self.Z = tuple(part.Z for part in self.parts)
         left, right, low_rank = zip(*(part.terms for part in self.parts), strict=True)
-        self.normal = factorise(program, left, right, state.shift, low_rank, self.point.balance())
+        self.normal = factorise(structure, program, left, right, state.shift, low_rank, self.point.balance())
         zeros, no_gains = jax.tree.map(jnp.zeros_like, (self.Z, jnp.stack([self.kappa, self.kappa])))
         self.W = linalg.cond(
             linalg.anywhere(self.aim.has_dual_residual), self._scaled_residual, lambda: zeros

@@ -14,7 +14,7 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.program import Program
 from fwjax._data.settings import Settings, default_tolerance, least_gap
-from fwjax._data.status import Status, is_solved
+from fwjax._data.status import is_solved
 from fwjax._judge.rays import Rays
 from fwjax._judge.verdict import attainable
 from fwjax._linalg import norm
@@ -105,7 +105,7 @@ def final_mu(program: Program, settings: Settings, state: Iterate) -> jax.Array:
 
 
 def first_progress(settings: Settings) -> Progress:
-    """A centred run meets the default tolerance before a tighter one, so that asking for more loses nothing."""
+    """A centred run meets the default tolerance first, so that asking for more loses nothing."""
     one = jnp.ones((), settings.tol.dtype)
     goal = attainable(settings.tol) if _ends_centred(settings) else settings.tol
     return Progress(one * goal, jnp.full(8, jnp.inf * one), jnp.int32(0), one, limits.FIRST_PROBE * one)
@@ -173,7 +173,7 @@ def events(
         progress.idle >= jnp.where(least_merit <= 1, there, jnp.where(is_close, close, far))
     )
 
-    # A run that is ALMOST_OPTIMAL has its answer, unless steps are cheap and its point has a limit to get closer to.
+    # An ALMOST_OPTIMAL run has its answer, unless steps are cheap and its point has a limit to approach.
     has_no_limit = is_at_end & (norm((state.current.X, state.current.u, state.current.y)) > limits.GROWN)
     may_get_closer = settings.is_centred & has_stalled & ~has_no_limit & (best.rank > 0)
     has_answer = is_solved(best.status) & ~may_get_closer
@@ -206,7 +206,7 @@ def _centring_merit(deviation: Any) -> Any:
 
 
 def _shortfall(program: Program, settings: Settings, state: Iterate) -> tuple[jax.Array, jax.Array]:
-    """The worst error over what it should be; and the distance from the central path, if anything asks for it."""
+    """The worst error over what it should be; and the distance from the central path, if it is needed."""
     quality, goal = state.quality, state.progress.goal
     mu = settings.mu(program) if settings.is_smoothed else quality.complementarity / program.degree
 
@@ -227,7 +227,7 @@ def _shortfall(program: Program, settings: Settings, state: Iterate) -> tuple[ja
 
 
 def _recorded(state: Iterate, rays: Rays, merit: jax.Array) -> Progress:
-    """A step makes progress if it sets a record. Near a solution, only those of the merit and the rays count."""
+    """A step makes progress if it sets a record. Near a solution, only the merit's and the rays' count."""
     quality, progress = state.quality, state.progress
     errors = jnp.maximum(quality.worst[:2], progress.goal)
     errors = jnp.append(errors, jnp.maximum(quality.complementarity, progress.goal * quality.size))

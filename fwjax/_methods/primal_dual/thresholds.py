@@ -22,7 +22,6 @@ FIRST_PROBE = 1e-2  # the `Quality.smallness` at which to probe: most feasible p
 PROBE_GAP = 30  # by how much it must fall for the next probe, so that those that fail cost little
 
 # Centring.
-CHEAP_STEP = 1e7  # the flops up to which centring costs too little to leave out
 FINAL_GAP = 0.25  # the gap to end at, in tolerances
 CENTRING_RANGE = 4  # centring starts once mu is within this factor of the last one
 FAILED_CENTRING, CENTRING_DELAY = 0.3, 100  # a shorter step has failed, and mu falls so much before the next

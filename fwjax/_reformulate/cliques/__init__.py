@@ -3,6 +3,6 @@
 A block whose graph falls apart is the case in which they do not overlap.
 """
 
-from fwjax._reformulate.cliques.decompose import Decomposed, decomposed
+from fwjax._reformulate.cliques.decompose import decomposed
 
-__all__ = ["Decomposed", "decomposed"]
+__all__ = ["decomposed"]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fwjax._data.sparse import Pattern
+from fwjax import _costs as costs
+from fwjax._data.storage import Pattern
 from fwjax._reformulate.sparsity import ends, graph, padded
-from fwjax._systems import costs
 from fwjax._systems.elimination import CliqueTree, clique_trees
 
 _FULL = 0.5  # the share of a block's entries from which no clique is much smaller than the block

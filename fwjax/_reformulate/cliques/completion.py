@@ -30,6 +30,10 @@ class Summed:
     ties: jax.Array
     plan: Plan = field(metadata={"static": True})
 
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.stacks[0].shape[:-3]
+
     def form(self) -> Stacks:
         return _formed(_sum, self.plan, self.stacks)
 
@@ -41,6 +45,10 @@ class Partial:
 
     stacks: Stacks
     plan: Plan = field(metadata={"static": True})
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.stacks[0].shape[:-3]
 
     def form(self) -> Stacks:
         return _formed(_completion, self.plan, self.stacks)

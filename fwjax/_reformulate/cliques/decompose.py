@@ -3,102 +3,89 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax import _costs as costs
 from fwjax import _linalg as linalg
+from fwjax._data import storage
 from fwjax._data.deferred import Deferred
 from fwjax._data.layout import Layout, Stacked, flat, unflat
 from fwjax._data.operator import Operator, symmetrised
 from fwjax._data.problem import Problem, dense_cost, from_stacks, stacked
-from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution, stored
-from fwjax._data.sparse import Sparse
+from fwjax._data.start import starting_point
+from fwjax._data.storage import Sparse
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import norm
 from fwjax._linalg.gather import constant, scatter, take
 from fwjax._reformulate.cliques.completion import Partial, Summed, violation
-from fwjax._reformulate.cliques.plan import LEAST_ORDER, LEAST_SAVING, Given, Plan, plan
+from fwjax._reformulate.cliques.plan import LEAST_ORDER, Given, Plan, plan
+from fwjax._reformulate.reformulation import Call, Reformulation
 from fwjax._reformulate.zeros import without_zeros
-from fwjax._systems import costs
 
 
-class Decomposed(NamedTuple):
-    """A problem over cliques, with the `layout` of the one that it stands for, and a `start` for it."""
-
-    problem: Problem
-    plan: Plan
-    layout: Layout
-    start: Solution | None = None
-
-    @classmethod
-    def of(cls, original: Problem, found: Plan) -> Decomposed:
-        data, xp = stacked(original), linalg.namespace(original)
-
-        def longer(array: Any) -> Any:
-            return xp.pad(array, [(0, found.rows - found.m)] + [(0, 0)] * (array.ndim - 1))
-
-        C, A = [], []
-        used: list[np.ndarray | None] = []
-        for cost, given, forest, new in zip(
-            data.C, data.A, found.forests, found.by_given(found.stacks), strict=True
-        ):
-            if not forest:
-                C.append(cost)
-                A.append(longer(given) if new[0].A is None else Sparse(given.values, new[0].A))
-                used.append(None)
-            for stack in forest.stacks if forest else ():
-                ties = stack.ties.astype(given.values.dtype)
-                C.append(Sparse(cost.values[stack.cost], stack.C))
-                A.append(Sparse(xp.concatenate([given.values[stack.entry], ties]), stack.A))
-                used.append((stack.vertex >= 0).astype(data.b.dtype) if (stack.vertex < 0).any() else None)
-        free = data.free and (data.free[0], longer(data.free[1]))
-        return cls(
-            from_stacks(found.layout, C, A, longer(data.b), free, used=tuple(used), model=data.model),
-            found,
-            data.layout,
-        )
-
-    def back(self, solution: Solution, tol: Any) -> Solution:
-        """The original's solution. It is `OPTIMAL` only if it meets `tol` in the original's terms."""
-        tol = Settings.of(self.problem.b.dtype, tol, 0).tol
-        return _back(self.problem, solution, tol, self.plan, self.layout)
-
-
-@linalg.standard_promotion
-def decomposed(problem: Problem, start: Any = None) -> Decomposed | None:
+def decomposed(problem: Problem, call: Call) -> Reformulation | None:
     """The problem over its cliques. Only its patterns need be concrete.
 
-    None if that would not pay, or if there is a `start` that did not come from the same cliques.
+    None if that would not pay, or if there is a start that did not come from the same cliques. Nor is the
+    central path of the cliques that of the whole block, as smoothing needs.
     """
-    if not isinstance(problem, Problem) or jnp.ndim(problem.b) != 1:
-        return None
     data = stacked(problem)
-    is_worth_a_look = (
-        sum(g.count * costs.block(g.size) for g in data.layout.groups if g.size >= LEAST_ORDER) > LEAST_SAVING
+    large = sum(
+        group.count * costs.block(group.size) for group in data.layout.groups if group.size >= LEAST_ORDER
     )
-    if not is_worth_a_look or data.quadratic is not None or data.used is not None:
+    is_plain_sdp = data.quadratic is None and data.used is None and not call.is_smoothed
+    if large <= costs.CLIQUES or not is_plain_sdp or call.is_stepped:
         return None
-    if linalg.is_eager(problem) and linalg.home(problem) is None:
+    if call.is_plain and call.device is None:
         problem = linalg.to_numpy(problem)
     # Stored zeros stay, so that new values in one pattern compile nothing.
     problem = without_zeros(
-        problem, lambda group, stack: group.size >= LEAST_ORDER and hasattr(stack, "ndim")
+        problem, lambda group, stack: group.size >= LEAST_ORDER and not storage.is_sparse(stack)
     )
     data = stacked(problem)
-    patterns = ([getattr(stack, "pattern", None) for stack in stacks] for stacks in (data.C, data.A))
-    given = tuple(map(Given, data.layout.groups, *patterns))
-    found = plan(given, len(data.b), len(data.free[0]) if data.free else 0)
-    if found is None or (start is not None and not (start := _over_cliques(start, found))):
+    found = plan(Given.of(data), len(data.b), len(data.free[0]) if data.free else 0)
+    if found is None or (call.start is not None and _over_cliques(found, call.start) is None):
         return None
-    return Decomposed.of(problem, found)._replace(start=start)
+    return along_cliques(problem, found)
 
 
-def _over_cliques(solution: Any, found: Plan) -> Solution | None:
-    """What `back` made this solution from, or None if it has another origin."""
+def along_cliques(original: Problem, found: Plan) -> Reformulation:
+    data, xp = stacked(original), linalg.namespace(original)
+
+    def longer(array: Any) -> Any:
+        return xp.pad(array, [(0, found.rows - found.m)] + [(0, 0)] * (array.ndim - 1))
+
+    C, A = [], []
+    used: list[np.ndarray | None] = []
+    for cost, given, forest, new in zip(
+        data.C, data.A, found.forests, found.by_given(found.stacks), strict=True
+    ):
+        if not forest:
+            C.append(cost)
+            A.append(longer(given) if new[0].A is None else Sparse(given.values, new[0].A))
+            used.append(None)
+        for stack in forest.stacks if forest else ():
+            ties = stack.ties.astype(given.values.dtype)
+            C.append(Sparse(cost.values[stack.cost], stack.C))
+            A.append(Sparse(xp.concatenate([given.values[stack.entry], ties]), stack.A))
+            used.append((stack.vertex >= 0).astype(data.b.dtype) if (stack.vertex < 0).any() else None)
+    free = data.free and (data.free[0], longer(data.free[1]))
+    problem = from_stacks(found.layout, C, A, longer(data.b), free, used=tuple(used), model=data.model)
+    return Reformulation(
+        problem,
+        lambda start: starting_point(problem, _over_cliques(found, start)),
+        lambda solution, tol: _back(problem, solution, tol, found, data.layout),
+        f"cliques, tied by {found.rows - found.m:,} equations",
+    )
+
+
+def _over_cliques(found: Plan, solution: Any) -> Solution | None:
+    """What the way back made this solution from, or None if it has another origin."""
     if not isinstance(solution, Solution) or jnp.shape(solution.y) != (found.m,):
         return None
     X, S = (getattr(stored(solution, name), "source", None) for name in "XS")

@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwjax._data.layout import Group, Layout, Slot
-from fwjax._data.sparse import Pattern
+from fwjax import _costs as costs
+from fwjax._data import storage
+from fwjax._data.layout import Group, Layout
+from fwjax._data.problem import Data
+from fwjax._data.storage import Pattern
+from fwjax._linalg.gather import ranges
 from fwjax._reformulate import sparsity
 from fwjax._reformulate.cliques import choose
-from fwjax._systems import costs
 from fwjax._systems.elimination import CliqueTree
-from fwjax._systems.structure import Kind, structure
-from fwjax._systems.ties import Tied
+from fwjax._systems.sparse.structure import Kind, structure
 
-# Decomposed, a problem takes more steps and longer to compile. So a step must get this much cheaper.
-LEAST_SAVING = 8_000_000
-_LEAST_GAIN = 1.4
 _LEAST_LINK = 2  # the shared vertices from which ties need a basis of their own
 LEAST_ORDER = 24  # a smaller block is no dearer than a few cliques with their ties
 
@@ -30,6 +29,10 @@ class Given(NamedTuple):
     group: Group
     C: Pattern | None
     A: Pattern | None
+
+    @classmethod
+    def of(cls, data: Data) -> tuple[Given, ...]:
+        return tuple(map(cls, data.layout.groups, map(storage.pattern, data.C), map(storage.pattern, data.A)))
 
 
 class Cliques(NamedTuple):
@@ -97,9 +100,7 @@ class Plan:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        """With one slot a stack, since nobody reads the blocks."""
-        groups = tuple(stack.group for stack in self.stacks)
-        return Layout(groups, tuple(Slot(g, 0, 1, False) for g in range(len(groups))), True)
+        return Layout.of_stacks(stack.group for stack in self.stacks)
 
     def by_given(self, stacks: tuple) -> list[tuple]:
         """The new problem's stacks, grouped by the stack that they come from."""
@@ -118,7 +119,7 @@ def plan(given: tuple[Given, ...], m: int, p: int) -> Plan | None:
         return None
     found = along(given, m, trees)
     before, after = _step_cost(given, m, p), _step_cost(found.stacks, found.rows, p)
-    return found if before >= max(_LEAST_GAIN * after, after + LEAST_SAVING) else None
+    return found if before >= max(costs.CLIQUES_GAIN * after, after + costs.CLIQUES) else None
 
 
 def along(given: tuple[Given, ...], m: int, trees: list[CliqueTree | None]) -> Plan:
@@ -146,7 +147,9 @@ def _step_cost(stacks: tuple[Given, ...], m: int, p: int) -> float:
     sparse = structure(tuple(Kind.of(group, A) for group, _, A in stacks), m, p)
     cost = sparse.cost if sparse else costs.dense_factor(m, p)
     for (count, n, *_), _, A in stacks:
-        cost += count * (costs.block(n) + costs.tied(n) * (isinstance(A, Tied) and (A.link >= 0).any()))
+        cost += count * (
+            costs.block(n) + costs.tied(n) * (A is not None and A.link is not None and (A.link >= 0).any())
+        )
         if A is not None:
             cost += costs.element(np.bincount(np.unique(A.row.astype(int) * count + A.block) % count)).sum()
     return cost
@@ -164,9 +167,7 @@ class _Ties(NamedTuple):
 def _ties(tree: CliqueTree, is_complex: bool) -> _Ties:
     rows = tree.separators.sorted_indices()
     child = np.repeat(np.arange(len(tree.parent)), np.diff(rows.indptr))
-    length = rows.indptr[child + 1] - np.arange(len(child))
-    left = np.repeat(np.arange(len(child)), length)
-    right = left + np.arange(len(left)) - (np.cumsum(length) - length)[left]
+    left, right = ranges(np.arange(len(child)), rows.indptr[child + 1] - np.arange(len(child)))
     value = np.ones(len(left))
     if is_complex:
         is_off = left != right
@@ -215,18 +216,16 @@ def _forest(given: Given, tree: CliqueTree, ties: _Ties, first: int, link: np.nd
         vertex = np.full(is_used.shape, -1)
         vertex[is_used] = members[chosen].indices
 
-        def pattern(entries: np.ndarray, m: int) -> tuple[tuple, np.ndarray]:
+        def pattern(entries: np.ndarray, m: int, link: np.ndarray | None) -> tuple[Pattern, np.ndarray]:
             mine = np.flatnonzero(size[entries[1]] == n)
             row, clique, a, b = entries[:, mine]
             place = np.searchsorted(chosen, clique), index(clique, a), index(clique, b)
-            return ((m, len(chosen), n, n), row, *place), mine
+            return Pattern((m, len(chosen), n, n), row, *place, link), mine
 
-        (C_own, cost), (A_own, entry) = pattern(C, 1), pattern(A, len(link))
+        (C_own, cost), (A_own, entry) = pattern(C, 1, None), pattern(A, len(link), link)
         entry, tied = np.split(entry, [np.searchsorted(entry, len(own))])
         is_shared = is_used & (tree.home[vertex] != chosen[:, None])
-        return Cliques(
-            vertex, is_shared, Pattern(*C_own), Tied(link, *A_own), cost, entry, values[tied - len(own)]
-        )
+        return Cliques(vertex, is_shared, C_own, A_own, cost, entry, values[tied - len(own)])
 
     stacks = tuple(stack(np.flatnonzero(size == n)) for n in np.unique(size))
     pairs = [np.broadcast_arrays(s.vertex[:, :, None], s.vertex[:, None, :]) for s in stacks]

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
-from fwjax._cones.second_order import SecondOrder
+from fwjax import _costs as costs
+from fwjax._data import storage
 from fwjax._data.layout import Group
 from fwjax._data.problem import Data
-from fwjax._data.sparse import Sparse
 from fwjax._reformulate.pad.packing import Packing, kept, pack, pack_cones, units
-from fwjax._reformulate.pad.work import NEGLIGIBLE, SMALL, STACK_COMPILATION, block_work, dense_work
 
 _SMALL_ORDER, _SMALL_COUNTS = 16, (1, 2, 4)  # the stacks that small problems get, whatever their blocks
 _LEAST_ROWS = 16
@@ -21,11 +20,11 @@ _FEW_SIZES = 3  # so many are not merged: a traced program runs often, and mergi
 def merged(data: Data) -> list[Packing]:
     """Few stacks, with no more padding than that takes. Sparse ones stay apart from dense ones."""
     groups, packings = data.layout.groups, []
-    for sources in _kinds(groups, [isinstance(A, Sparse) for A in data.A]):
+    for sources in _kinds(groups, list(map(storage.is_sparse, data.A))):
         if len(sources) <= _FEW_SIZES:
             packings += [kept(groups, source) for source in sources]
             continue
-        dense_rows = 0 if isinstance(data.A[sources[0]], Sparse) else len(data.b)
+        dense_rows = 0 if storage.is_sparse(data.A[sources[0]]) else len(data.b)
         for run in _runs(groups, sources, dense_rows, lambda n: n):
             largest = groups[run[0]]
             packings.append((pack_cones if largest.cone else pack)(groups, run, units(largest)[1]))
@@ -38,7 +37,7 @@ def shared(groups: Sequence[Group], m: int) -> list[Packing]:
     packings = [small] if small else []
     for sources in _kinds(groups, [None] * len(groups)):
         cone = groups[sources[0]].cone
-        if isinstance(cone, SecondOrder):
+        if cone and cone.takes_zeros:
             for run in _runs(groups, sources, m, lambda n: n):
                 spare = _SHORT_VECTOR / sum(units(groups[g])[0] for g in run)
                 packings.append(pack_cones(groups, run, _rounded(units(groups[run[0]])[1], spare)))
@@ -47,7 +46,7 @@ def shared(groups: Sequence[Group], m: int) -> list[Packing]:
         elif not small:
             for run in _runs(groups, sources, m, _order_class):
                 packing = pack(groups, run, n := _order_class(groups[run[0]].size))
-                spare = min(NEGLIGIBLE / block_work(n, m), _SHORT_VECTOR / n)
+                spare = min(costs.NEGLIGIBLE / costs.block(n, m), _SHORT_VECTOR / n)
                 packings.append(packing.resized(_rounded(packing.group.count, spare)))
     return sorted(packings, key=lambda packing: (packing.group[:3], repr(packing.group.cone)))
 
@@ -59,7 +58,11 @@ def _small(groups: Sequence[Group], m: int) -> Packing | None:
     if not 0 < order <= _SMALL_ORDER * _SMALL_COUNTS[-1] or max(groups[g].size for g in psd) > _SMALL_ORDER:
         return None
     packing = pack(groups, psd, _SMALL_ORDER)
-    counts = [count for count in _SMALL_COUNTS if count == 1 or count * dense_work(_SMALL_ORDER, m) <= SMALL]
+    counts = [
+        count
+        for count in _SMALL_COUNTS
+        if count == 1 or count * costs.dense_constraints(_SMALL_ORDER, m) <= costs.SMALL
+    ]
     return next((packing.resized(count) for count in counts if count >= packing.group.count), None)
 
 
@@ -88,10 +91,10 @@ def _multiple(size: int, step: int) -> int:
 
 
 def _kinds(groups: Sequence[Group], marks: Sequence[Hashable]) -> list[list[int]]:
-    """The stacks that could become one, and have equal `marks`. Other cones than second-order stay alone."""
+    """The stacks that could become one, and have equal `marks`. A cone of fixed length stays alone."""
     kinds = defaultdict(list)
     for g, (group, mark) in enumerate(zip(groups, marks, strict=True)):
-        is_alone = not isinstance(group.cone, SecondOrder | None)
+        is_alone = group.cone and not group.cone.takes_zeros
         kinds[g if is_alone else (group.is_complex, type(group.cone), mark)].append(g)
     return list(kinds.values())
 
@@ -107,11 +110,11 @@ def _runs(
 
     def work(cones: int, rows: int, n: int) -> float:
         if groups[sources[0]].cone:
-            return cones * n * block_work(1, dense_rows)
-        return -(-rows // n) * block_work(n, dense_rows)
+            return cones * n * costs.block(1, dense_rows)
+        return -(-rows // n) * costs.block(n, dense_rows)
 
     shapes = [units(groups[g]) for g in sources]
-    price = min(sum(work(count, count * n, n) for count, n in shapes) + NEGLIGIBLE, STACK_COMPILATION)
+    price = min(sum(work(count, count * n, n) for count, n in shapes) + costs.NEGLIGIBLE, costs.LARGE / 4)
     # The least cost of the stacks from each one on, and where its runs end.
     best: dict[int, tuple[float, tuple[int, ...]]] = {len(sources): (0, ())}
     for first in reversed(range(len(sources))):

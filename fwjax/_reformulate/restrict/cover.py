@@ -12,13 +12,14 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from fwjax._cones.factor_width import Counts, subsets
-from fwjax._data.layout import Group, Layout, Slot
+from fwjax._data import storage
+from fwjax._data.layout import Group, Layout, flat
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.sparse import Sparse
-from fwjax._linalg import memory, xp
+from fwjax._linalg import memory
+from fwjax._linalg.gather import pick, ranges
 from fwjax._reformulate import sparsity
 from fwjax._reformulate.restrict import graph as by_graph
-from fwjax._reformulate.restrict.tables import Positions, ranges, take
+from fwjax._reformulate.restrict.tables import Positions
 
 # The solver's working copies of an entry of a block, and the index tables that lead to it.
 _BYTES_AN_ENTRY = 320
@@ -37,9 +38,9 @@ class Cover(NamedTuple):
 
     def entries(self, stacks: Sequence[Any]) -> Any:
         """The entries of these blocks, one for each of `position`."""
-        every = xp.concatenate([stack.reshape(-1) for stack in stacks])
+        every = flat(stacks)
         is_used = np.concatenate([at.ravel() >= 0 for at in self.at])
-        return every if is_used.all() else take(every, np.flatnonzero(is_used))
+        return every if is_used.all() else pick(every, np.flatnonzero(is_used))
 
     def used(self, dtype: Any) -> tuple[np.ndarray | None, ...] | None:
         """The `Data.used` of a problem over these blocks."""
@@ -87,14 +88,12 @@ def cover(problem: Problem, k: int, group: int, side: str, blocks: str = "all") 
                 found[block._replace(count=0, size=int(s))].append(entries)
     at = tuple(np.concatenate(parts) for parts in found.values())
     groups = tuple(kind._replace(count=len(stack)) for stack, kind in zip(at, found, strict=True))
-    # One slot a stack: a slot for each of a million blocks would serve nobody.
-    slots = tuple(Slot(g, 0, 1, False) for g in range(len(groups)))
-    return Cover(Layout(groups, slots, True), at)
+    return Cover(Layout.of_stacks(groups), at)
 
 
 def _graph_blocks(block: Group, data: tuple[Any, Any], k: int) -> Iterator[np.ndarray]:
     """Arrays whose rows are blocks, with -1 for padding. Data that is stored dense has a complete graph."""
-    if all(isinstance(stack, Sparse) for stack in data):
+    if all(map(storage.is_sparse, data)):
         edges = sparsity.graph(*(stack.pattern for stack in data))
     else:
         _require_room(block.count * math.comb(block.size, 2) // k, k, 1)
@@ -110,7 +109,7 @@ def _node_sets(block: Group, data: tuple[Any, Any], k: int, group: int, connecte
     """Arrays whose sorted rows are blocks. A node is one group of indices in one member of the stack."""
     per_member = -(-block.size // group)
     nodes = np.arange(block.count * per_member).reshape(block.count, per_member)
-    if k == 1 or per_member <= k or not all(isinstance(stack, Sparse) for stack in data):
+    if k == 1 or per_member <= k or not all(map(storage.is_sparse, data)):
         yield _all_subsets(nodes, k, group)
         return
     _, member, i, j = np.hstack([stack.pattern.index for stack in data])

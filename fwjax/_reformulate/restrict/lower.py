@@ -9,24 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax._data.deferred import Deferred
+from fwjax._data.layout import flat
 from fwjax._data.problem import Model, Problem, from_stacks, stacked
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import memory, norm, stop_gradient, xp
+from fwjax._linalg.gather import assemble, beside, matches, pick
+from fwjax._reformulate.restrict import tables
 from fwjax._reformulate.restrict.cover import cover
-from fwjax._reformulate.restrict.tables import (
-    DenseTable,
-    Positions,
-    Scattered,
-    SparseTable,
-    Table,
-    add_up,
-    beside,
-    in_field,
-    matches,
-    tabulate,
-    take,
-)
-from fwjax._reformulate.restrict.upper import flatten
+from fwjax._reformulate.restrict.tables import DenseTable, Positions, SparseTable, Table, in_field, scattered
 
 # The solver's working copies of the dense coefficients of y.
 _F_COPIES = 6
@@ -61,7 +52,7 @@ class Coordinates:
             terms = (table.at(self.position) * beside(table.values, self.weight.conj())).real
             return DenseTable(terms[:, : self.size] + terms[:, self.size :])
         entry, coordinate, weight = self.meet(table.position)
-        values = (take(table.values, entry) * beside(table.values, weight.conj())).real
+        values = (pick(table.values, entry) * beside(table.values, weight.conj())).real
         return SparseTable(values, table.row[entry], coordinate, table.m)
 
     def entries(self, x: jax.Array) -> jax.Array:
@@ -85,7 +76,7 @@ class Lower:
         self._layout, b, m = stacked(original).layout, original.b, len(original.b)
         positions = Positions(self._layout.groups)
         self._cover = cover(original, k, group, "lower", blocks)
-        C, A = tabulate(positions, stacked(original).C, 1), tabulate(positions, stacked(original).A, m)
+        C, A = tables.of(original)
         used = np.concatenate([self._cover.position, C.position, A.position])
         self._basis = basis = Coordinates(positions, used, b.dtype)
         every = np.arange(basis.size)
@@ -112,20 +103,20 @@ class Lower:
         self._open, self._orphans = np.setdiff1d(reached, self._fixed), np.setdiff1d(every, reached)
 
         # The solver's multipliers move the open coordinates of X away from this origin.
-        self._x = add_up(take(b, self._fixing) / self._pivot, every.shape, self._fixed)
+        self._x = assemble(pick(b, self._fixing) / self._pivot, self._fixed, basis.size)
         self.offset = xp.sum(self._c * self._x)
         self.problem = self._restricted()
 
     def _restricted(self) -> Problem:
         basis, (c, F) = self._basis, self._free
-        orphan = take(self._c, self._orphans)[self._largest_orphan()]
-        b = xp.concatenate([take(self._c, self._open), c, orphan])
+        orphan = pick(self._c, self._orphans)[self._largest_orphan()]
+        b = xp.concatenate([pick(self._c, self._open), c, orphan])
         coupling = [
-            take(self._A, self._open),
+            pick(self._A, self._open),
             F[self._rest],
             xp.zeros((len(self._rest), len(orphan)), b.dtype),
         ]
-        cost = _difference(self._A * self._x, take(self._b, self._rest))
+        cost = _difference(self._A * self._x, pick(self._b, self._rest))
         row = np.full(basis.size, -1)
         row[self._open] = np.arange(len(self._open))
         X = SparseTable(basis.entries(self._x), 0 * basis.position, basis.position, 1)
@@ -147,40 +138,37 @@ class Lower:
 
     def _largest_orphan(self) -> Any:
         """Its rank among the orphans, (1,), or (0,) if there are none."""
-        return xp.argmax(abs(take(self._c, self._orphans)))[None] if len(self._orphans) else self._orphans
+        return xp.argmax(abs(pick(self._c, self._orphans)))[None] if len(self._orphans) else self._orphans
 
     def dual(
         self, Y: Sequence[jax.Array], u: jax.Array, weight: Any
-    ) -> tuple[jax.Array, Scattered, jax.Array]:
+    ) -> tuple[jax.Array, Deferred, jax.Array]:
         """The original's y and S, and their residual's norm. `weight` is 1, or 0 unless Y is a point."""
         position, entries = self._cover.position, self._cover.entries(Y)
         S = self._basis.of(SparseTable(entries, 0 * position, position, 1))
         excess = weight * self._c - S.at(np.arange(self._basis.size))[0] - (u[:, None] * self._A).sum(axis=0)
-        y = xp.concatenate([take(excess, self._fixed) / self._pivot, u])
-        y = take(y, np.argsort(np.append(self._fixing, self._rest)))
+        y = xp.concatenate([pick(excess, self._fixed) / self._pivot, u])
+        y = pick(y, np.argsort(np.append(self._fixing, self._rest)))
         c, F = self._free
-        residual = [take(excess, np.append(self._open, self._orphans)), weight * c - (y * F.T).sum(axis=1)]
-        return y, Scattered.of(self._layout, entries, position), norm(stop_gradient(residual))
+        residual = [pick(excess, np.append(self._open, self._orphans)), weight * c - (y * F.T).sum(axis=1)]
+        return y, scattered(self._layout, entries, position), norm(stop_gradient(residual))
 
-    def primal(self, multipliers: jax.Array, weight: Any) -> tuple[Scattered, jax.Array, jax.Array]:
+    def primal(self, multipliers: jax.Array, weight: Any) -> tuple[Deferred, jax.Array, jax.Array]:
         """The original's X and free variables, and their residual's norm."""
-        (c, F), size = self._free, (self._basis.size,)
+        c, F = self._free
         x, u, orphan = xp.split(-multipliers, np.cumsum([len(self._open), len(c)]))
-        x = weight * self._x + add_up(x, size, self._open)
+        x = weight * self._x + assemble(x, self._open, self._basis.size)
         if len(orphan):
             x = xp.where(xp.take(self._orphans, self._largest_orphan()) == np.arange(len(x)), orphan, x)
-        residual = (self._A * x).sum(axis=1) + take((F * u).sum(axis=1) - weight * self._b, self._rest)
-        return (
-            Scattered.of(self._layout, self._basis.entries(x), self._basis.position),
-            u,
-            norm(stop_gradient(residual)),
-        )
+        residual = (self._A * x).sum(axis=1) + pick((F * u).sum(axis=1) - weight * self._b, self._rest)
+        X = scattered(self._layout, self._basis.entries(x), self._basis.position)
+        return X, u, norm(stop_gradient(residual))
 
     def scales(self) -> tuple[jax.Array, jax.Array]:
         """What `Solution` divides the primal and the dual residual by."""
         halves = self._basis.entries(self._c)
         unique, place = np.unique(self._basis.position, return_inverse=True)
-        cost = flatten([abs(add_up(halves, unique.shape, place)), abs(self._free[0])])
+        cost = flat([abs(assemble(halves, place, len(unique))), abs(self._free[0])])
         return 1 + xp.max(abs(self._b), initial=0), 1 + xp.max(cost)
 
 
@@ -201,7 +189,7 @@ def _split(A: Table, fixing: np.ndarray, rest: np.ndarray, every: np.ndarray) ->
     if isinstance(A, DenseTable):
         return xp.zeros(0, A.values.dtype), A.values
     singles = A.rows(fixing)
-    return add_up(singles.values, fixing.shape, singles.row), A.rows(rest).at(every)
+    return assemble(singles.values, singles.row, len(fixing)), A.rows(rest).at(every)
 
 
 def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 
 from fwjax import _linalg as linalg
+from fwjax._data import storage
 from fwjax._data.problem import Problem, dense_cost, from_stacks, stacked
-from fwjax._data.sparse import Sparse
 
 # One (count, n, n) array a stack, or None to leave that stack as it is.
 Basis = Sequence[jax.Array | None]
@@ -22,10 +22,7 @@ def expanded(T: Basis, stacks: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
 
 def rescaled(problem: Problem, T: Basis) -> Problem:
     """The problem in X~, whose data T' C T and T' A_i T is dense."""
-    A: list[Any] = [
-        a.dense() if isinstance(a, Sparse) and t is not None else a
-        for t, a in zip(T, stacked(problem).A, strict=True)
-    ]
+    A: list[Any] = [a if t is None else storage.dense(a) for t, a in zip(T, stacked(problem).A, strict=True)]
     adjoint = [t if t is None else t.conj().mT for t in T]
     return from_stacks(
         stacked(problem).layout,

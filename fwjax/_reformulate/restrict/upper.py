@@ -8,31 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from fwjax._data.layout import Layout
+from fwjax._data.deferred import Deferred
+from fwjax._data.layout import Layout, flat
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.solution import Solution, stored
-from fwjax._data.sparse import Pattern, Sparse
+from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
+from fwjax._linalg.gather import matches, pick
+from fwjax._reformulate.restrict import tables
 from fwjax._reformulate.restrict.cover import cover
-from fwjax._reformulate.restrict.tables import (
-    DenseTable,
-    Positions,
-    Scattered,
-    Table,
-    in_field,
-    matches,
-    tabulate,
-    take,
-)
+from fwjax._reformulate.restrict.tables import DenseTable, Table, in_field, scattered
 
 
 def stacks_of(solution: Solution, name: str) -> tuple[jax.Array, ...]:
     """A solution's X or S, stacked."""
     return stored(solution, name).stacks
-
-
-def flatten(stacks: Sequence[jax.Array]) -> jax.Array:
-    return xp.concatenate([stack.reshape(-1) for stack in stacks])
 
 
 class Upper:
@@ -44,10 +34,8 @@ class Upper:
 
     def __init__(self, original: Problem, k: int, group: int, blocks: str = "all") -> None:
         self._layout = stacked(original).layout
-        positions = Positions(self._layout.groups)
         self._cover = cover(original, k, group, "upper", blocks)
-        self._C = tabulate(positions, stacked(original).C, 1)
-        self._A = tabulate(positions, stacked(original).A, len(original.b))
+        self._C, self._A = tables.of(original)
         stacks = list(zip(self._cover.at, self._cover.layout.groups, strict=True))
         C = [in_field(self._C.at(at)[0], group.is_complex) for at, group in stacks]
         A = [self._constraints(at, group.is_complex) for at, group in stacks]
@@ -63,18 +51,18 @@ class Upper:
         pattern = Pattern(
             (self._A.m, count, size, size), self._A.row[entry], *np.unravel_index(place, at.shape)
         )
-        return Sparse(in_field(take(self._A.values, entry), is_complex), pattern)
+        return Sparse(in_field(pick(self._A.values, entry), is_complex), pattern)
 
-    def psi(self, Y: Sequence[jax.Array]) -> Scattered:
+    def psi(self, Y: Sequence[jax.Array]) -> Deferred:
         """The original's X, from the stacks of small blocks."""
-        return Scattered.of(self._layout, self._cover.entries(Y), self._cover.position)
+        return scattered(self._layout, self._cover.entries(Y), self._cover.position)
 
-    def slack(self, y: jax.Array, weight: Any = 1) -> Scattered:
+    def slack(self, y: jax.Array, weight: Any = 1) -> Deferred:
         """weight * C - A*(y)."""
         return slack(self._layout, self._C, self._A, y, weight)
 
 
-def slack(layout: Layout, C: Table, A: Table, y: jax.Array, weight: Any) -> Scattered:
+def slack(layout: Layout, C: Table, A: Table, y: jax.Array, weight: Any) -> Deferred:
     """weight * C - A*(y), for any problem's tables."""
     terms = [C.combine(xp.full(1, weight, y.dtype)), A.combine(-y)]
-    return Scattered.of(layout, flatten(terms), np.append(C.position, A.position))
+    return scattered(layout, flat(terms), np.append(C.position, A.position))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from graphs import torus
 
 from fwjax import LowRank, solve, verify
@@ -50,12 +51,17 @@ def test_the_last_test_widens_the_shift_until_it_holds(examine):
     assert not examine(spectrum(np.nan, 0), True).is_proved
 
 
-@pytest.mark.parametrize("fill", [1e7, 0], ids=["factorising", "from products"])
-def test_verify_trusts_no_part_of_a_factored_solution(fill, monkeypatch):
+@pytest.mark.parametrize("least", [1e-6, -1e-6])
+def test_verify_tells_a_definite_matrix_from_products_alone(least):
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
+    S = scipy.sparse.csr_array(Q * np.append(least, np.geomspace(1e-4, 1, 59)) @ Q.T)
+    assert factored._has_positive_curvatures(S) == factored._has_positive_pivots(S) == (least > 0)
+
+
+def test_verify_trusts_no_part_of_a_factored_solution(monkeypatch):
     problem = torus(9, 11)
     solution = solve(problem, LowRank())
     least, V = np.linalg.eigvalsh(solution.S).min(), solution.factor
-    monkeypatch.setattr(factored, "_MAX_FILL", fill)
     monkeypatch.setattr(Deferred, "stacks", property(lambda _: pytest.fail("X or S was formed")))
     assert verify(problem, solution).errors.dual_cone == 0 and verify(problem, solution)
     assert verify(problem, solution.replace(factor=1.001 * V)).errors.primal_residual > 1e-3

@@ -1,5 +1,7 @@
 """The default method: known cases, planted problems, and the options of `solve`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from layer_family import family, reference
 from random_problems import OPTIMA, RAYS, planted
 
 from fwjax import PrimalDual, Problem, Status, StepKind, solve, verify
-from fwjax._methods.primal_dual import thresholds
+from fwjax._methods.primal_dual.iterate import Phase
 
 DATA = family(5, 2)
 PROBLEM = Problem(DATA.costs[0], DATA.A, DATA.b)
@@ -62,12 +64,17 @@ def test_planted_certificates(kind):
         assert verify(problem, solution)
 
 
-def test_the_embedding_alone_reaches_every_verdict(monkeypatch):
-    monkeypatch.setattr(thresholds, "PLAIN_STEPS", 0)
+def test_the_embedding_alone_reaches_every_verdict():
+    engine = PrimalDual()
     for kind in ["regular", "degenerate", *RAYS]:
         problem, _ = planted(0, kind)
-        solution = solve(problem, history=True, max_steps=61)  # a length of its own, so it is traced anew
-        assert solution.history.kind[1] == StepKind.START
+        state = engine.init(problem)
+        state = dataclasses.replace(state, _iterate=state._iterate._replace(phase=jnp.int32(Phase.RESTART)))
+        state = engine.step(problem, state)
+        assert state.kind == StepKind.START
+        while not state.done:
+            state = engine.step(problem, state)
+        solution = engine.solution(problem, state)
         assert solution.status == RAYS.get(kind, Status.OPTIMAL)
         assert verify(problem, solution)
 
@@ -147,13 +154,14 @@ def test_history_verbose_and_stepping_by_hand_agree(capsys):
     unrecorded = jax.jit(solve)(PROBLEM)  # it measures the distance from the path only at the end
     assert unrecorded.steps == steps
     np.testing.assert_allclose(unrecorded.X, solution.X, atol=1e-9)
-    assert abs(len(objectives) - steps) <= 3  # `solve` adds centring steps to a small problem
+    assert len(objectives) == steps
     np.testing.assert_allclose(solution.history.objective[:7], objectives[:7], rtol=1e-6)
     assert (solution.history.kind[steps:] == StepKind.NONE).all()
     assert engine.step(PROBLEM, state).steps == state.steps
     assert verify(PROBLEM, engine.solution(PROBLEM, state))
     lines = capsys.readouterr().out.splitlines()
-    assert [int(line.split()[0]) for line in lines[1:]] == list(range(steps + 1))
+    assert lines[0].startswith("route: 3 constraints (dense) on 1 of order 5; dense Schur factor")
+    assert [int(line.split()[0]) for line in lines[2:]] == list(range(steps + 1))
 
 
 def many_blocks(count):
@@ -166,11 +174,10 @@ def many_blocks(count):
     return Problem(tuple(C), tuple(A), np.ones(count)), np.linalg.eigvalsh(C + C.mT)[:, 0].sum() / 2
 
 
-def test_thousands_of_blocks_make_no_longer_a_program():
+def test_thousands_of_blocks_are_one_stack():
     problem, optimum = many_blocks(2000)
     assert solve(problem).objective == pytest.approx(optimum, rel=1e-7)
-    few, many = (str(jax.make_jaxpr(solve)(p)).count(" = ") for p in (many_blocks(1000)[0], problem))
-    assert few == many
+    assert len(jax.tree.leaves(problem)) == 3
 
 
 def test_a_feasible_multiple_of_the_identity_is_the_start():

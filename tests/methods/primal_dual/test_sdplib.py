@@ -11,6 +11,7 @@ from fwjax import Status
 from fwjax import _linalg as linalg
 from fwjax._linalg import norm
 from fwjax._methods.base import prepare
+from fwjax._methods.primal_dual import phases
 from fwjax._methods.primal_dual.newton import Newton
 from fwjax._reformulate.scale import scale
 
@@ -38,16 +39,20 @@ def test_sdplib(sdplib, name):
 def test_more_passes_never_leave_a_larger_residual(sdplib):
     """Near the optimum of an ill-posed problem, that of conjugate gradients rises by orders of magnitude."""
     problem = fwjax.read_sdpa(sdplib / "hinf2.dat-s")
-    algorithm, settings, _ = prepare(problem, fwjax.PrimalDual(), None, None, None, None)
+    algorithm, settings = prepare(problem, fwjax.PrimalDual(), None, None, None)
     program, _ = jax.jit(scale)(problem)
 
     @jax.jit
     @linalg.standard_promotion
     def step(state):
-        newton = Newton(program, state, np.False_, np.False_)
+        aim, zeros = (
+            phases.aim(program, settings, state, np.True_),
+            jax.tree.map(lambda a: 0 * a, (program.C, 0.0)),
+        )
 
         def left(accuracy):
-            d = newton.direction(tuple(-X for X in state.current.X), 0, 1, 0, accuracy, False)
+            newton = Newton(program, None, state, aim._replace(accuracy=accuracy))
+            d = newton.direction(1.0, 0.0, zeros, False)
             return norm(program.A(d.point.X) - state.residuals.primal)
 
         return algorithm.step(program, settings, state), jax.lax.map(left, np.array([np.inf, 1e-30]))

@@ -166,4 +166,7 @@ def test_a_ray_inside_the_cone_is_reached_in_a_few_steps(status):
     assert all(
         s.status == status and verify(p, s, tol=1e-11) for p, s in zip(problems, solutions, strict=True)
     )
-    assert np.median([solution.steps for solution in solutions]) <= 5
+    # Unboundedness takes a second run, to a feasible point.
+    assert np.median([solution.steps for solution in solutions]) <= 5 * (
+        1 + (status == Status.DUAL_INFEASIBLE)
+    )

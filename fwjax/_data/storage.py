@@ -1,10 +1,15 @@
-"""Sparse stacks. Their positions are static, or else data, so that many patterns share one program."""
+"""How a stack of data is stored, and what can be done with it whichever way that is.
+
+It is an array, or a list of entries. Their positions are static, or else data, so that many patterns share
+one program. Constraints have the shape (m, count, n, n), and so has a sparse cost, with m = 1.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,21 +17,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax._linalg.gather import assemble, constant, scatter
+from fwjax._linalg import xp
+from fwjax._linalg.basic import congruent, diagonal
+from fwjax._linalg.gather import assemble, constant, pick, scatter, take
 
 
 class Pattern:
     """Positions in an (m, count, n, n) array, hashed by content so that equal patterns compile once.
 
     Entry e lies at [row[e], block[e], i[e], j[e]]. Entries at one position add up.
+
+    Where some constraints tie cliques together, `link` (m,) is 2 l for one on the real part of an entry of
+    the shared submatrix l, 2 l + 1 for one on its imaginary part, and negative for the others.
     """
 
-    def __init__(self, shape: tuple[int, ...], row: Any, block: Any, i: Any, j: Any) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], row: Any, block: Any, i: Any, j: Any, link: np.ndarray | None = None
+    ) -> None:
         self.shape = tuple(map(int, shape))
         self.index = np.array([row, block, i, j], dtype=np.int32).reshape(4, -1)
         self.index.flags.writeable = False
         self.row, self.block, self.i, self.j = self.index
-        self._key = (self.shape, hashlib.blake2b(self.index.tobytes(), digest_size=16).digest())
+        self.link = link
+        content = self.index.tobytes() + (b"" if link is None else link.tobytes())
+        self._key = (self.shape, len(self), hashlib.blake2b(content, digest_size=16).digest())
 
     def __len__(self) -> int:
         return self.index.shape[1]
@@ -123,3 +137,87 @@ class Indexed:
 def is_sparse(stack: Any) -> bool:
     """Whether a stack of data is a list of entries, rather than an array."""
     return isinstance(stack, Sparse | Indexed)
+
+
+def kind(stack: Any) -> str:
+    return {Sparse: "sparse", Indexed: "sparse, with the pattern as data"}.get(type(stack), "dense")
+
+
+def pattern(stack: Any) -> Pattern | None:
+    """The positions of the stored entries, if they are static and not simply all."""
+    return stack.pattern if isinstance(stack, Sparse) else None
+
+
+def dense(stack: Any) -> Any:
+    """The whole array."""
+    return stack.dense() if isinstance(stack, Sparse) else stack
+
+
+def dense_matrix(C: Any) -> Any:
+    """The array (..., count, n, n) of a single matrix, such as the cost."""
+    return C.dense()[..., 0, :, :, :] if isinstance(C, Sparse) else C
+
+
+def listed(A: Any, has_zeros: bool = True) -> Sparse:
+    """A as a list of entries. Without `has_zeros`, an array's zeros are left out, and it must be NumPy's."""
+    if isinstance(A, Sparse):
+        return A
+    index = np.indices(A.shape).reshape(4, A.size) if has_zeros else np.nonzero(A)
+    return Sparse(A.reshape(-1) if has_zeros else A[index], Pattern(A.shape, *index))
+
+
+def as_constraint(C: Any) -> Any:
+    """A stack of the cost, in the shape of one constraint."""
+    return C if is_sparse(C) else C[None]
+
+
+def entries(A: Any) -> jax.Array:
+    """The numbers that are stored."""
+    return A.values if is_sparse(A) else A
+
+
+def mapped(function: Callable[[jax.Array], jax.Array], A: Any) -> Any:
+    """`function` of each entry, which must keep zeros."""
+    return A.with_values(function(A.values)) if is_sparse(A) else function(A)
+
+
+def weighted(A: Any, rows: jax.Array | None = None, d: jax.Array | None = None) -> Any:
+    """rows[i] D A_i D, where d (count, n) is the diagonal of D."""
+    if not is_sparse(A):
+        A = A if d is None else congruent(A, d)
+        return A if rows is None else A * rows[:, None, None, None]
+    if not A.values.size:
+        return A
+    (row, block, i, j), n, values = A.indices(), A.shape[-1], A.values
+    if d is not None:
+        values = values * (take(d.ravel(), block * n + i) * take(d.ravel(), block * n + j))
+    return A.with_values(values if rows is None else values * take(rows, row))
+
+
+def row_sums(A: Any) -> jax.Array:
+    """The sum of each A_i's entries, as (m,)."""
+    return A.sum_rows(A.values) if is_sparse(A) else A.sum((1, 2, 3))
+
+
+def index_sums(A: Any, is_diagonal: bool = False) -> jax.Array:
+    """For each index, the sum of its rows, or only its diagonal entries, in all the A_i, as (count, n)."""
+    _, count, n, _ = A.shape
+    if not is_sparse(A):
+        return (xp.where(np.eye(n, dtype=bool), A, 0) if is_diagonal else A).sum((0, 3))
+    _, block, i, j = A.indices()
+    values = xp.where(i == j, A.values, 0) if is_diagonal else A.values
+    return scatter(values, block * n + i, count * n).reshape(count, n)
+
+
+def diagonal_entries(A: Any) -> tuple[np.ndarray, jax.Array]:
+    """The constraint, block and index of each stored diagonal entry, as (3, entries); and the values."""
+    if not isinstance(A, Sparse):
+        return np.indices(A.shape[:3]).reshape(3, math.prod(A.shape[:3])), diagonal(A).ravel()
+    on = np.flatnonzero(A.pattern.i == A.pattern.j)
+    return A.pattern.index[:3, on], pick(A.values, on).real
+
+
+def off_diagonal(A: Any) -> Any:
+    """A with zeros on its diagonals."""
+    is_diagonal = A.pattern.i == A.pattern.j if isinstance(A, Sparse) else np.eye(A.shape[-1], dtype=bool)
+    return mapped(lambda values: xp.where(is_diagonal, 0, values), A)

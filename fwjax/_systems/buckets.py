@@ -14,8 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwjax._data.arrangement import GATHER_COST, NEGLIGIBLE, arrangement, ranks
-from fwjax._data.sparse import Pattern
+from fwjax import _costs as costs
+from fwjax._data.arrangement import arrangement
+from fwjax._data.storage import Pattern
+from fwjax._linalg.gather import ranks
 
 MAX_SAMPLED_RANK = 16  # a term that touches more rows is multiplied out in full
 MAX_UNROLLED_WIDTH = 4  # a term with more entries gathers them into an array before it sums them
@@ -29,7 +31,7 @@ class Bucket:
     Attributes:
         constraint: (b, q), with m for padding.
         rows: (b, q, r), the rows that the term touches.
-        entry: (b, q, w), indices into the plan's entries.
+        entry: (b, q, w), indices into the stack's entries.
         weight: (b, q, w): 1 off the diagonal, 1/2 on it, and 0 for padding.
         position: (b, q, w), indices into the part's positions.
         local: (b, q, w), flat positions in the term's own r x r matrix.
@@ -56,16 +58,16 @@ class Part:
 
 
 @functools.lru_cache(maxsize=64)
-def plan(pattern: Pattern) -> tuple[Part, ...]:
+def parts_of(pattern: Pattern) -> tuple[Part, ...]:
     """The parts of the stack with this pattern, without its dense constraints."""
     arranged = arrangement(pattern)
     return parts(arranged.entries.index[:, : arranged.sparse_count], pattern.shape)
 
 
-def gathers(pattern: Pattern) -> float:
-    """The gathered multiply-adds that its `plan` takes."""
+def cost_of(pattern: Pattern) -> float:
+    """What forming those parts costs."""
     total = 0.0
-    for part in plan(pattern):
+    for part in parts_of(pattern):
         terms = sum(bucket.rows.shape[1] for bucket in part.buckets)
         for bucket in part.buckets:
             (b, q, r), w = bucket.rows.shape, bucket.entry.shape[2]
@@ -75,8 +77,8 @@ def gathers(pattern: Pattern) -> float:
 
 def _cost(b: int, q: int, r: int, w: int, terms: int, positions: int, n: int) -> float:
     """Of a `Bucket`, in a part with so many terms and positions a block."""
-    products = 2 * positions * r if r <= MAX_SAMPLED_RANK else n * n * (2 + 2 * r / GATHER_COST)
-    return b * q * (w * terms + products)
+    products = 2 * positions * r if r <= MAX_SAMPLED_RANK else n * n * (2 + 2 * r * costs.FLOP / costs.GATHER)
+    return costs.GATHER * b * q * (w * terms + products)
 
 
 def _classes(sizes: np.ndarray, base: float) -> list[np.ndarray]:
@@ -93,7 +95,10 @@ def parts(index: np.ndarray, shape: tuple[int, ...]) -> tuple[Part, ...]:
     for blocks in reversed(_classes(terms, 2)):
         if merged:
             top = terms[merged[-1]].max() ** 2
-            if len(blocks) * (top - terms[blocks].max() ** 2) <= NEGLIGIBLE / 8 + len(merged[-1]) * top / 2:
+            if (
+                len(blocks) * (top - terms[blocks].max() ** 2)
+                <= costs.KERNEL / costs.GATHER / 8 + len(merged[-1]) * top / 2
+            ):
                 blocks = np.union1d(merged.pop(), blocks)
         merged.append(blocks)
     return tuple(_part(index, shape, blocks) for blocks in merged)
@@ -128,7 +133,7 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
     while len(classes) > 1:
         extra = [cost(np.union1d(*two)) - sum(map(cost, two)) for two in itertools.pairwise(classes)]
         k = int(np.argmin(extra))
-        if extra[k] > NEGLIGIBLE + 0.3 * sum(map(cost, classes)):
+        if extra[k] > costs.KERNEL + 0.3 * sum(map(cost, classes)):
             break
         classes[k : k + 2] = [np.union1d(classes[k], classes[k + 1])]
     classes.sort(key=min)

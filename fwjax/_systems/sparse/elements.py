@@ -13,8 +13,8 @@ from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
 from fwjax._linalg.gather import assemble, constant, take
 from fwjax._systems import schur
-from fwjax._systems.deflation import extended
-from fwjax._systems.structure import Cells, Share
+from fwjax._systems.sparse.bases import extended
+from fwjax._systems.sparse.structure import Cells, Share
 
 _WORKSPACE = 2**22  # entries of scratch memory for the border
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fwjax._data.arrangement import ranks
-from fwjax._systems import costs
+from fwjax import _costs as costs
+from fwjax._linalg.gather import ranks
 from fwjax._systems.elimination import CliqueTree, clique_trees
 
 _SIZE_STEP = 1.3  # the ratio between the sizes at which a new loop may start

@@ -13,13 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwjax._data.arrangement import arrangement, ranks
+from fwjax import _costs as costs
+from fwjax._data.arrangement import arrangement
 from fwjax._data.layout import Group
-from fwjax._data.sparse import Pattern
-from fwjax._systems import costs, ties
-from fwjax._systems.deflation import Deflation
-from fwjax._systems.plan import Part, parts
-from fwjax._systems.schedule import Schedule, schedule
+from fwjax._data.storage import Pattern
+from fwjax._linalg.gather import ranks
+from fwjax._systems.buckets import Part, parts
+from fwjax._systems.sparse import bases
+from fwjax._systems.sparse.bases import Deflation
+from fwjax._systems.sparse.schedule import Schedule, schedule
 
 _LEAST_ROWS = 200  # below this a dense factorisation is too cheap to improve on
 _LEAST_GAIN = 1.5  # the estimates are rough, and the dense factor is the more accurate
@@ -66,7 +68,7 @@ class Share(NamedTuple):
 
     entries: np.ndarray
     deflation: Deflation | None
-    ends: ties.Ends | None
+    ends: bases.Ends | None
     parts: tuple[Part, ...]
     cells: tuple[Cells, ...]
     columns: np.ndarray
@@ -79,18 +81,18 @@ class Share(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The plan of a sparse factor.
+    """What a sparse factor holds, and in which order.
 
     Attributes:
         inner, border, idle: the rows that `schedule` eliminates, those that follow as a dense matrix, and
             those that only free variables touch.
         is_augmented: whether F F' is added to M. Then no row is idle.
         entries: how many numbers a factorisation holds at once.
-        cost: that of factoring and solving, in the units of `costs`.
+        cost: that of factoring and solving.
     """
 
     shares: tuple[Share, ...]
-    links: tuple[ties.Links | None, ...]
+    links: tuple[bases.Links | None, ...]
     schedule: Schedule
     inner: np.ndarray
     border: np.ndarray
@@ -125,8 +127,8 @@ def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
     if updates > _MOST_TERMS or costs.dense_factor(max(widest, default=0) + is_border.sum()) > dense:
         return None
 
-    link = next((kind.pattern.link for kind in kinds if isinstance(kind.pattern, ties.Tied)), np.full(m, -1))
-    links, ends = ties.plan(link, indices, [kind.size for kind in kinds])
+    link = next((k.pattern.link for k in kinds if k.pattern and k.pattern.link is not None), np.full(m, -1))
+    links, ends = bases.tie_tables(link, indices, [kind.size for kind in kinds])
     shares = tuple(
         _share(kind, index, is_border, own, *aside)
         for kind, index, own, aside in zip(kinds, indices, ends, apart, strict=True)
@@ -188,7 +190,7 @@ def _share(
     kind: Kind,
     index: np.ndarray,
     is_border: np.ndarray,
-    ends: ties.Ends | None,
+    ends: bases.Ends | None,
     columns: np.ndarray,
     cones: np.ndarray,
 ) -> Share:

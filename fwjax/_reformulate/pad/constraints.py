@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fwjax._data.arrangement import arrangement, ranks
-from fwjax._data.sparse import Indexed, Pattern, Sparse
-from fwjax._reformulate.pad.packing import Packing
-from fwjax._reformulate.pad.stacks import grown, packed, packed_sparse
-from fwjax._reformulate.pad.work import PAIR, SMALL, block_work, dense_work
-from fwjax._systems.plan import gathers
+from fwjax import _costs as costs
+from fwjax._data import storage
+from fwjax._data.arrangement import arrangement
+from fwjax._data.problem import Data
+from fwjax._data.storage import Indexed, Pattern, Sparse
+from fwjax._linalg.gather import ranks
+from fwjax._reformulate.pad.packing import Packing, grown, packed, packed_sparse
+from fwjax._systems.buckets import cost_of
 
 _WIDTHS = (1, 2, 4, 6, 8, 12, 16)
 _SPARSE_FILL = 1 / 8  # dense data that is fuller than this is not worth listing
@@ -41,14 +43,19 @@ def shared_constraints(packing: Packing, stacks: Sequence[Any], m: int) -> Any:
     """The packed stack with m constraints, or None if a program for its own pattern is much faster."""
     count, n = packing.group[:2]
     own = {place.source: stacks[place.source] for place in packing.places}
-    arrays = [A for A in own.values() if not isinstance(A, Sparse)]
-    dense = count * dense_work(n, m)
-    if dense > SMALL and sum(map(np.count_nonzero, arrays)) <= _SPARSE_FILL * m * count * n * n:
-        listed = packed_sparse(packing, {source: _listed(A) for source, A in own.items()})
+    arrays = [A for A in own.values() if not storage.is_sparse(A)]
+    dense = count * costs.dense_constraints(n, m)
+    if dense > costs.SMALL and sum(map(np.count_nonzero, arrays)) <= _SPARSE_FILL * m * count * n * n:
+        listed = packed_sparse(
+            packing, {source: storage.listed(A, has_zeros=False) for source, A in own.items()}
+        )
         table = _table(listed.pattern, m)
-        least, rest = min(dense, table.work if table else dense), count * block_work(n) + m**3 / 3
-        if least > SMALL and not arrays:
-            exact = sum(map(listed_work, own.values()))
+        least, rest = (
+            min(dense, table.work if table else dense),
+            count * costs.block(n) + costs.dense_factor(m),
+        )
+        if least > costs.SMALL and not arrays:
+            exact = sum(map(_listed_cost, own.values()))
             if rest + least > _TOLERATED * (rest + exact):
                 return None
         if table:
@@ -56,24 +63,31 @@ def shared_constraints(packing: Packing, stacks: Sequence[Any], m: int) -> Any:
     return grown(packed(packing, stacks), m, count, n, n)
 
 
-def _listed(A: Any) -> Sparse:
-    if isinstance(A, Sparse):
-        return A
-    index = np.unravel_index(np.flatnonzero(A != 0), A.shape)
-    return Sparse(A[index], Pattern(A.shape, *index))
+def step_cost(data: Data, with_sparse: bool = True) -> float:
+    """Of a step with a dense factor. Pricing the sparse constraints takes a pass over their entries."""
+    m, stacks = len(data.b), zip(data.layout.groups, data.A, strict=True)
+    cost = costs.dense_factor(m, len(data.free[0]) if data.free else 0)
+    cost += sum(
+        group.count * costs.block(group.size, 0 if storage.is_sparse(A) else m) for group, A in stacks
+    )
+    return cost + sum(_listed_cost(A) for A in data.A if with_sparse and storage.is_sparse(A))
 
 
-def listed_work(A: Sparse | Indexed) -> float:
-    """For the Schur complement of sparse constraints."""
+def _listed_cost(A: Sparse | Indexed) -> float:
+    """Of the Schur complement of sparse constraints."""
     m, count, n, _ = A.shape
     if isinstance(A, Indexed):
-        return _indexed_work(A.shape, A.width, (A.index.shape[1] - m * A.width) // (count * n * n))
-    return PAIR * gathers(A.pattern) + count * dense_work(n, len(arrangement(A.pattern).dense_rows))
+        return _indexed_cost(A.shape, A.width, (A.index.shape[1] - m * A.width) // (count * n * n))
+    return cost_of(A.pattern) + count * costs.dense_constraints(n, len(arrangement(A.pattern).dense_rows))
 
 
-def _indexed_work(shape: tuple[int, ...], width: int, h: int) -> float:
+def _indexed_cost(shape: tuple[int, ...], width: int, h: int) -> float:
     m, count, n, _ = shape
-    return PAIR * m * width * (m * width + 4 * count * n) + 2 * h * m * m + count * dense_work(n, h)
+    return (
+        costs.GATHER * m * width * (m * width + 4 * count * n)
+        + 2 * costs.FLOP * h * m * m
+        + count * costs.dense_constraints(n, h)
+    )
 
 
 @functools.lru_cache(maxsize=8)
@@ -84,11 +98,11 @@ def _table(pattern: Pattern, m: int) -> _Table | None:
     row, size = entries[0], count * n * n
     lengths = np.bincount(row, minlength=m)
     work, width, h = min(
-        (_indexed_work((m, count, n, n), width, h), width, h)
+        (_indexed_cost((m, count, n, n), width, h), width, h)
         for width in _WIDTHS
         for h in [_power_of_two(int((lengths > width).sum()))]
     )
-    if work >= count * dense_work(n, m):
+    if work >= count * costs.dense_constraints(n, m):
         return None
 
     is_long = lengths > width

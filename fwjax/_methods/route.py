@@ -1,0 +1,91 @@
+"""How a problem is solved: its reformulations, its factor, and how it is compiled and batched.
+
+All of it is decided here, before anything is traced, from shapes and patterns and by the model in `_costs`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+
+from fwjax import _costs as costs
+from fwjax._data import display, storage
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.settings import Settings
+from fwjax._data.solution import Solution
+from fwjax._linalg.pool import pool_width
+from fwjax._methods.algorithm import Algorithm
+from fwjax._reformulate.pad.constraints import step_cost
+from fwjax._reformulate.reformulation import Call, Reformulation
+from fwjax._systems.factorise import sparse_structure
+
+_STATE_BLOCKS, _STATE_VECTORS, _STATE_SCALARS = 7, 3, 50  # what a run carries from one step to the next
+
+
+class Route(NamedTuple):
+    """`problem` is the last reformulation's, and `settings` hold the choices that the method reads.
+
+    `level` is that of LLVM's optimiser, for a plain call whose data NumPy scales; or else None.
+    """
+
+    reformulations: tuple[Reformulation, ...]
+    problem: Problem
+    settings: Settings
+    level: int | None = None
+
+    def forward(self, start: Any) -> Any:
+        for reformulation in self.reformulations if start is not None else ():
+            start = reformulation.forward(start)
+        return start
+
+    def back(self, solution: Solution) -> Solution:
+        for reformulation in reversed(self.reformulations):
+            solution = reformulation.back(solution, self.settings.tol)
+        return solution
+
+    def __str__(self) -> str:
+        data, settings = stacked(self.problem), self.settings
+        parts = [reformulation.description for reformulation in self.reformulations]
+        kinds = dict.fromkeys(map(storage.kind, data.A))
+        parts.append(f"{len(data.b):,} constraints ({', '.join(kinds)}) on {display.stacks(data.layout)}")
+        if settings.pool is not None:
+            parts.append(f"{'sparse' if settings.structure else 'dense'} Schur factor")
+            parts += ["ends on the central path"] * settings.is_centred
+            parts += [f"a large batch runs {settings.pool} at a time"] * bool(settings.pool)
+        parts += [f"optimiser level {self.level}"] * (self.level is not None)
+        return f"route: {'; '.join(parts)}"
+
+
+def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Call) -> Route:
+    reformulations = []
+    for reformulate in algorithm.reformulations:
+        if found := reformulate(problem, call):
+            problem = found.problem
+            reformulations.append(found)
+    if not algorithm.has_cost_model:
+        return Route(tuple(reformulations), problem, settings)
+
+    data = stacked(problem)
+    groups, m = data.layout.groups, len(data.b)
+    as_dense = costs.dense_factor(m) + sum(group.count * costs.block(group.size, m) for group in groups)
+    entries = sum(group.count * group.size**2 for group in groups)
+    state = _STATE_BLOCKS * entries + _STATE_VECTORS * m + _STATE_SCALARS
+    settings = dataclasses.replace(
+        settings,
+        structure=sparse_structure(problem),
+        pool=pool_width(state) if jax.default_backend() == "cpu" else 0,
+        is_centred=bool(as_dense <= costs.CHEAP),
+    )
+    return Route(tuple(reformulations), problem, settings, _level(problem) if call.is_plain else None)
+
+
+def _level(problem: Problem) -> int | None:
+    """The level of LLVM's optimiser that solving it repays, or None for the highest."""
+    data = stacked(problem)
+    if step_cost(data, with_sparse=False) > costs.LIGHTLY_OPTIMISED:
+        return None
+    # The gathers of a static pattern lose most without the optimiser.
+    has_pattern = any(storage.pattern(A) is not None for A in data.A)
+    return 0 if step_cost(data) <= costs.UNOPTIMISED / (1 + has_pattern) else 1
