@@ -3,9 +3,8 @@
 from fwjax import examples, theory
 from fwjax._bounds.bound import bound
 from fwjax._bounds.membership import Membership, in_cone, in_dual_cone
-from fwjax._cones.barrier import barrier
 from fwjax._cones.exponential import Exponential
-from fwjax._cones.factor_width import FactorWidthCone
+from fwjax._cones.factor_width import FactorWidthCone, barrier
 from fwjax._cones.power import Power
 from fwjax._cones.second_order import SecondOrder
 from fwjax._data.problem import Problem

@@ -9,8 +9,7 @@ import pytest
 import scipy.linalg
 
 from fwjax import Problem, theory
-from fwjax._cones.barrier import barrier
-from fwjax._cones.factor_width import FactorWidthCone
+from fwjax._cones.factor_width import FactorWidthCone, barrier
 
 
 def random_blocks(rng, cone, *batch):

@@ -17,7 +17,7 @@ from fwjax._data.settings import Settings, flag
 from fwjax._data.solution import Solution
 from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.arrows import require_self_dual
-from fwjax._reformulate.zeros import without_zeros
+from fwjax._reformulate.sparsity import without_zeros
 
 
 def bound(

@@ -12,16 +12,38 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._bounds.sides import Restriction, has_point, solve_restricted
+from fwjax._data import storage
 from fwjax._data.layout import Stacked, Stacks, flat
-from fwjax._data.problem import Problem, stacked
+from fwjax._data.problem import Problem, dense_cost, from_stacks, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, StepKind
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import memory, stop_gradient, xp
 from fwjax._reformulate.restrict import tables
 from fwjax._reformulate.restrict.cover import is_whole
-from fwjax._reformulate.restrict.rescale import Basis, expanded, rescaled
 from fwjax._reformulate.restrict.upper import slack, stacks_of
+
+# One (count, n, n) array a stack, or None to leave that stack as it is.
+Basis = Sequence[jax.Array | None]
+
+
+def expanded(T: Basis, stacks: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
+    """The Hermitian part of T X T' for each stack X, which may have leading axes."""
+    return tuple(X if t is None else linalg.congruence(t, X) for t, X in zip(T, stacks, strict=True))
+
+
+def rescaled(problem: Problem, T: Basis) -> Problem:
+    """The problem in X~, whose data T' C T and T' A_i T is dense."""
+    A: list[Any] = [a if t is None else storage.dense(a) for t, a in zip(T, stacked(problem).A, strict=True)]
+    adjoint = [t if t is None else t.conj().mT for t in T]
+    return from_stacks(
+        stacked(problem).layout,
+        expanded(adjoint, dense_cost(problem)),
+        expanded(adjoint, A),
+        problem.b,
+        problem.free,
+    )
+
 
 # After a round that fails, the next factors a matrix that is this much further from singular.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 1e4, 1e-2

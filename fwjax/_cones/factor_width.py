@@ -1,4 +1,4 @@
-"""The factor-width cone FW_n(k) as the image of a product of small psd cones."""
+"""The factor-width cone FW_n(k) as the image of a product of small psd cones, and its barrier on them."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax._linalg import memory
+from fwjax._linalg.blocks import log_det
 from fwjax._linalg.gather import constant, ranges
 from fwjax._linalg.promotion import standard_promotion
 
@@ -193,3 +194,20 @@ def _shaped(name: str, array: Any, shape: tuple[int, ...]) -> jax.Array:
     if array.shape[-len(shape) :] != shape:
         raise ValueError(f"{name} has shape {array.shape}, but this cone needs {shape}.")
     return array
+
+
+@standard_promotion
+def barrier(Y: Any) -> jax.Array:
+    """-sum_J log det Y_J, or +inf unless every block is positive definite.
+
+    A pure function that every JAX transform applies to, so `jax.grad(barrier)` is the gradient g(Y) and
+    its JVP is the Hessian-vector product. Outside the cone its derivatives are zero.
+
+    Args:
+        Y: (blocks, k, k), or one (k, k) block. Only the symmetric (Hermitian) part counts.
+    """
+    Y = jnp.asarray(Y)
+    if Y.ndim < 2 or Y.shape[-1] != Y.shape[-2]:
+        raise ValueError(f"Y has shape {Y.shape}, but must be square blocks, (blocks, k, k).")
+    value = -log_det((Y + Y.mT.conj()) / 2).sum()
+    return jnp.where(value < jnp.inf, value, jnp.inf)

@@ -21,6 +21,8 @@ from fwjax._linalg import xp
 from fwjax._linalg.basic import congruent, diagonal
 from fwjax._linalg.gather import assemble, constant, pick, scatter, take
 
+DENSE = 0.25  # data with this share of its entries stored is cheaper to treat as an array
+
 
 class Pattern:
     """Positions in an (m, count, n, n) array, hashed by content so that equal patterns compile once.
@@ -96,10 +98,6 @@ class Sparse:
             full = np.zeros(shape, self.values.dtype)
             np.add.at(full, (..., *self.pattern.index), self.values)  # type: ignore[arg-type]
             return full
-        size = math.prod(self.pattern.shape)
-        if self.values.ndim == 1 and 0 < size <= np.iinfo(np.int32).max:
-            place = np.asarray(np.ravel_multi_index(tuple(self.pattern.index), self.pattern.shape), np.int32)
-            return assemble(self.values, place, size).reshape(shape)
         return jnp.zeros(shape, self.values.dtype).at[(..., *constant(self.pattern.index))].add(self.values)
 
 

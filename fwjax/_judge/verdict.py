@@ -145,7 +145,8 @@ def needs_feasibility_check(program: Program, status: jax.Array, is_feasible: ja
     """
     costs = jnp.stack([linalg.norm((program.C, program.c)), linalg.norm(program.b)])
     has_cost = (program.model.sides() & (costs > 0)).any() | (program.Q is not None)
-    is_open = (status == Status.STALLED) & has_cost | is_ray(status) & (status != _infeasible(program))
+    is_short = (status == Status.STALLED) | (status == Status.ALMOST_OPTIMAL)
+    is_open = is_short & has_cost | is_ray(status) & (status != _infeasible(program))
     return is_open & ~is_feasible
 
 

@@ -20,7 +20,7 @@ from fwjax._linalg.host import jit_unless_numpy, xp
 # Up to this inner dimension a fused sum of outer products beats a call of the matrix-product kernel.
 # XLA's CPU backend has a quick batched kernel only from order 8.
 UNROLLED_PRODUCT = 7
-_SHORT_ROW, _UNROLLED_SUM = 5, 12  # the rows that are summed by slices: of a small array, and of any
+_UNROLLED_SUM = 12  # the length of the rows that are summed by slices
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -60,7 +60,7 @@ def norm(tree: Any) -> jax.Array:
 def _inner(x: jax.Array, y: jax.Array) -> jax.Array:
     if isinstance(x, jax.Array) and x.ndim == 1 and x.shape == y.shape and len(x) > _UNROLLED_SUM:
         return jnp.vdot(x, y, precision="highest").real  # one kernel to compile, not three
-    return _sum((x.conj() * y).real)
+    return (x.conj() * y).real.sum()
 
 
 @jit_unless_numpy
@@ -68,12 +68,6 @@ def row_sums(X: jax.Array) -> jax.Array:
     """The sums over the last axis. XLA's reductions are slow on short rows."""
     n = X.shape[-1]
     return total(X[..., k] for k in range(n)) if 0 < n <= _UNROLLED_SUM else X.sum(-1)
-
-
-def _sum(X: jax.Array) -> jax.Array:
-    while X.ndim and X.shape[-1] <= _SHORT_ROW and X.size <= _UNROLLED_SUM:
-        X = row_sums(X)
-    return X.sum()
 
 
 @jax.jit

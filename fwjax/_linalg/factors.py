@@ -22,11 +22,8 @@ from fwjax._linalg.basic import adj, diagonal, matmul, matvec
 from fwjax._linalg.batching import one_at_a_time, stack_last, whole_batch
 from fwjax._linalg.loops import fori_loop
 
-_SMALL = 16
-# Up to each order, the number of matrices from which a loop over all beats LAPACK's taking them one by one.
-# The CPU's compiler vectorises that loop only from about 40.
-_TINY, _MIDDLING = 8, 32
-_LEAST_COUNTS = {_SMALL: 9, _MIDDLING: 40}
+# Up to this order a loop over so many matrices beats LAPACK's taking them one by one; up to half of it, any.
+_SMALL, _VECTORISED = 16, 9
 
 
 def is_small(X: jax.Array) -> bool:
@@ -98,9 +95,7 @@ _inverted_cholesky = one_at_a_time(lambda X: lapack.inverse(lapack.cholesky(X), 
 
 @whole_batch
 def _quicker_inverted(X: jax.Array) -> jax.Array:
-    count, n = math.prod(X.shape[:-2]), X.shape[-1]
-    are_many = any(n <= order and count >= least for order, least in _LEAST_COUNTS.items())
-    return _eliminate(X, invert=True) if are_many else _inverted_cholesky(X)
+    return _eliminate(X, invert=True) if math.prod(X.shape[:-2]) >= _VECTORISED else _inverted_cholesky(X)
 
 
 @functools.partial(jax.jit, static_argnames="is_serial")
@@ -109,9 +104,9 @@ def factor(X: jax.Array, is_serial: bool = False) -> jax.Array:
 
     `is_serial` keeps it on one thread, which suits one of many small tasks: see `lapack`.
     """
-    if X.shape[-1] <= _TINY or not X.size:
+    if X.shape[-1] <= _SMALL // 2 or not X.size:
         return _eliminate(X, invert=True)
-    if X.shape[-1] <= _MIDDLING:
+    if is_small(X):
         return _quicker_inverted(X)
     if is_inverted(X):
         return _inverted_cholesky(X)
@@ -125,7 +120,7 @@ def identity_factor(I: jax.Array, size: Any) -> jax.Array:
 
 def is_definite(factors: jax.Array) -> jax.Array:
     """For each result of `factor`, whether its matrix was positive definite."""
-    if factors.shape[-1] > _MIDDLING:  # LAPACK's failures are NaN throughout; NaN in the data reaches the end
+    if not is_small(factors):  # LAPACK's failures are NaN throughout; NaN in the data reaches the end
         return jnp.isfinite(factors[..., -1, -1])
     return jnp.isfinite(diagonal(factors)).all(-1)
 

@@ -11,7 +11,6 @@ import numpy as np
 from fwjax._linalg.basic import total
 from fwjax._linalg.host import namespace
 
-_MAX_GATHERS, _SMALL_TABLE = 4, 2**14
 _IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -50,21 +49,10 @@ def scatter(values: jax.Array, index: Any, size: int) -> jax.Array:
 
 
 def assemble(values: jax.Array, index: np.ndarray, size: int) -> jax.Array:
-    """`scatter` at a static `index`. Where it can it gathers, which fuses and so compiles faster."""
-    values, index = values.ravel(), np.ravel(index)
-    if isinstance(values, np.ndarray):
-        return scatter(values, index, size)
-    index = index.astype(np.int32)
-    width = int(np.unique(index, return_counts=True)[1].max(initial=0))
-    if not 0 < width <= _MAX_GATHERS or width * size > _SMALL_TABLE + 4 * len(index):
-        return scatter(values, constant(index), size)
-    counts = np.bincount(index, minlength=size)
-    order, first = np.argsort(index, kind="stable").astype(np.int32), np.cumsum(counts) - counts
-
-    def term(k: int) -> jax.Array:
-        return jnp.where(k < counts, take(values, constant(order[np.where(k < counts, first + k, 0)])), 0)
-
-    return total(map(term, range(width)))
+    """`scatter` of all the `values` at a static `index`."""
+    return scatter(
+        values.ravel(), beside(values, np.ravel(index).astype(np.min_scalar_type(-max(size, 2**16)))), size
+    )
 
 
 def times_banded(X: jax.Array, D: jax.Array, band: np.ndarray) -> jax.Array:

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from fwjax._costs import INVERTED_ORDER
-from fwjax._linalg.basic import adj, matmul, matvec, total
-from fwjax._linalg.batching import one_at_a_time, stack_last
-from fwjax._linalg.factors import is_inverted, is_small, solve_lower, solve_upper
+from fwjax._linalg.basic import adj, matmul, matvec
+from fwjax._linalg.batching import one_at_a_time
+from fwjax._linalg.factors import is_inverted, solve_lower, solve_upper
 from fwjax._linalg.loops import fori_loop
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
@@ -54,15 +54,13 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
         # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
         pairs = [(L, d) if count > 1 else (L[0], d[0]) for L, d in zip(factors, D, strict=True)]
         like = jnp.stack([d[..., 0] for _, d in pairs])
-        lengths = _longest_step(*_lanczos(functools.partial(_rescaled_products, pairs), like, -1, steps))
+        lengths = _longest_step(*_lanczos(functools.partial(_rescaled_products, pairs), like, steps))
         return lengths.reshape(-1, count).min(1)
     W = jnp.concatenate([matmul(matmul(T, d), adj(T)) for T, d in zip(factors, D, strict=True)])
     if n <= 2:
         lengths = 1 / jnp.maximum(-min_eigenvalue(W), 1 / _LONGEST)
-    elif is_small(W):
-        lengths = _longest_steps_of_small(W, steps)
     else:
-        lengths = _longest_step(*_lanczos(functools.partial(matvec, W), W[..., 0], -1, steps))
+        lengths = _longest_step(*_lanczos(functools.partial(matvec, W), W[..., 0], steps))
     return lengths.reshape(-1, count).min(1)
 
 
@@ -72,27 +70,22 @@ def _most_steps(n: int) -> int:
     return min(n, 2 + 2 * math.ceil(math.log2(n)))
 
 
-@stack_last
-def _longest_steps_of_small(W: jax.Array, steps: jax.Array) -> jax.Array:
-    return _longest_step(*_lanczos(lambda v: total(W[:, k] * v[k] for k in range(len(W))), W[0], 0, steps))
-
-
 def _rescaled_products(pairs: Sequence[tuple[jax.Array, jax.Array]], v: jax.Array) -> jax.Array:
     """L^-1 D L^-H v[k] for each pair (L, D)."""
     return jnp.stack([solve_lower(L, matvec(D, solve_upper(L, v[k]))) for k, (L, D) in enumerate(pairs)])
 
 
 def _lanczos(
-    apply: Callable[[jax.Array], jax.Array], like: jax.Array, axis: int, steps: jax.Array
+    apply: Callable[[jax.Array], jax.Array], like: jax.Array, steps: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The Lanczos matrix's diagonal and squared subdiagonal, along the first axis, and zero after `steps`.
 
-    The vectors lie along `axis` of an array `like` this one, its first or its last.
+    The vectors lie along the last axis of an array `like` this one.
     """
-    n, real = like.shape[axis], jnp.finfo(like.dtype)
+    n, real = like.shape[-1], jnp.finfo(like.dtype)
     start = np.random.default_rng(0).normal(size=n)
     start = (start / np.linalg.norm(start)).astype(like.dtype)
-    v = jnp.broadcast_to(start if axis else start[:, None], like.shape)
+    v = jnp.broadcast_to(start, like.shape)
     is_first = (np.arange(2) == 0).reshape(2, *[1] * v.ndim)
 
     # Both vectors are one array, and both their products one sum: XLA runs a loop of up to eight kernels
@@ -100,15 +93,15 @@ def _lanczos(
     def extend(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         (w, previous), table = carry
         image = apply(w)
-        sums = (w.conj()[None] * jnp.where(is_first, w[None], image[None])).real.sum(axis or 1)
-        squared, energy = (jnp.expand_dims(part, axis) for part in sums)
+        sums = (w.conj()[None] * jnp.where(is_first, w[None], image[None])).real.sum(-1)
+        squared, energy = sums[..., None]
         scale = jnp.where(squared > real.tiny, lax.rsqrt(squared), 0)
         v = w * scale
         w = (image - energy * scale * v - squared * previous) * scale
         table = lax.dynamic_update_index_in_dim(table, sums, k, 0, allow_negative_indices=False)
         return jnp.where(is_first, w[None], v[None]), table
 
-    table = jnp.zeros((_most_steps(n), 2, *(v.shape[:-1] if axis else v.shape[1:])), real.dtype)
+    table = jnp.zeros((_most_steps(n), 2, *v.shape[:-1]), real.dtype)
     _, table = fori_loop(0, steps, extend, (jnp.where(is_first, v[None], 0), table))
     return table[:, 1] / jnp.maximum(table[:, 0], real.tiny), table[:, 0]
 

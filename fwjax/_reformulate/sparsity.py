@@ -1,13 +1,18 @@
-"""A stack's sparsity graph, and the few sizes that the blocks chosen from it are padded to."""
+"""A stack's zeros and its sparsity graph, and the few sizes that blocks chosen from it are padded to."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from fwjax import _costs as costs
-from fwjax._data.storage import Pattern
+from fwjax._data import storage
+from fwjax._data.layout import Group
+from fwjax._data.problem import Problem, from_stacks, stacked
+from fwjax._data.storage import Pattern, Sparse
 from fwjax._systems.elimination import incidence
 
 
@@ -35,3 +40,30 @@ def padded(sizes: np.ndarray) -> np.ndarray:
         least = np.append(least, options.min())
         tops.append([*tops[options.argmin()], size])
     return np.array(tops[-1])[np.searchsorted(tops[-1], sizes)]
+
+
+def without_zeros(problem: Problem, is_wanted: Callable[[Group, Any], bool] = lambda *_: True) -> Problem:
+    """The same problem, with its mostly zero stacks stored sparse; only those `is_wanted(group, stack)`.
+
+    Traced stacks stay as they are: their zeros may have derivatives, or not be zeros next time.
+    """
+    data = stacked(problem)
+
+    def pruned(stacks: Any, is_cost: bool) -> tuple[Any, ...]:
+        pairs = zip(data.layout.groups, stacks, strict=True)
+        return tuple(_pruned(stack, is_cost) if is_wanted(group, stack) else stack for group, stack in pairs)
+
+    return from_stacks(*data._replace(C=pruned(data.C, True), A=pruned(data.A, False)))
+
+
+def _pruned(stack: Any, is_cost: bool) -> Any:
+    stored = storage.entries(stack)
+    if isinstance(stored, jax.core.Tracer) or not getattr(stored, "is_fully_addressable", True):
+        return stack
+    values = np.asarray(stored)
+    if (pattern := storage.pattern(stack)) is not None:
+        kept = values != 0
+        return stack if kept.all() else Sparse(values[kept], Pattern(pattern.shape, *pattern.index[:, kept]))
+    if np.count_nonzero(values) >= storage.DENSE * values.size:
+        return stack
+    return storage.listed(values[None] if is_cost else values, has_zeros=False)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwjax import _costs as costs
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import IndexedStack, Operator, SparseStack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
@@ -20,7 +19,6 @@ from fwjax._linalg.gather import constant, ranks, scatter, take
 from fwjax._systems.buckets import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, parts_of
 
 _PRODUCT_GAIN = 100  # multiply-adds of a matrix product that take the time of one sampled entry
-_MAX_GATHERED = 24  # entries of a term, up to which a sum of gathers is worth compiling
 _MAX_SPREAD, _WORTH_HOLDING = 2**23, 2**16  # entries
 
 # X A_j Z + Z A_j X at the entries [i, j] of the stack, with the terms j on a new last axis.
@@ -155,10 +153,8 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
             2 * one_sided(i, j).real if np.array_equal(i, j) else one_sided(i, j) + one_sided(j, i).conj()
         )
 
-    def columns(terms: Sequence[jax.Array], is_long_diagonal: bool) -> jax.Array:
+    def columns(terms: Sequence[jax.Array]) -> jax.Array:
         sample = sampler(*terms)
-        if is_long_diagonal:
-            sample = _diagonal_sampler(X, Z, terms[0], terms[2], sample)
 
         def rows() -> jax.Array:
             pairs = zip(part.buckets, values, strict=True)
@@ -173,32 +169,12 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
         cell = (block * chunk + np.arange(q, dtype=np.int32) % chunk)[..., None]
         rows = part.blocks.astype(np.int32)[:, None, None] * n + bucket.rows
         terms = [constant(rows), constant(cell * r * r + bucket.local), entries]
-        own = functools.partial(
-            columns, is_long_diagonal=r > MAX_SAMPLED_RANK and not (bucket.weight == 1).any()
-        )
         if bucket.chunks == 1:
-            pieces.append(own(terms))
+            pieces.append(columns(terms))
         else:
-            chunks = lax.map(own, [t.reshape(b, bucket.chunks, chunk, -1).swapaxes(0, 1) for t in terms])
+            chunks = lax.map(columns, [t.reshape(b, bucket.chunks, chunk, -1).swapaxes(0, 1) for t in terms])
             pieces.append(chunks.transpose(1, 2, 0, 3).reshape(b, -1, q))
     return jnp.concatenate(pieces, axis=2)
-
-
-def _diagonal_sampler(
-    X: jax.Array, Z: jax.Array, rows: jax.Array, entries: jax.Array, general: _Sampler
-) -> _Sampler:
-    """For diagonal terms, such as a trace, an entry is a weighted inner product of rows of X and Z."""
-    (b, q, _), n = rows.shape, X.shape[-1]
-    D = scatter(2 * entries, rows * q + np.arange(q, dtype=np.int32)[:, None], b * n * q).reshape(b, n, q)
-
-    def sample(i: np.ndarray, j: np.ndarray) -> jax.Array:
-        if i.size * n > _MAX_SPREAD:
-            return general(i, j)
-        at_i, at_j = constant(i.reshape(b, -1)), constant(j.reshape(b, -1))
-        products = take(X, at_i) * take(Z, at_j).conj() + take(Z, at_i) * take(X, at_j).conj()
-        return matmul(products, D).reshape(*i.shape, q)
-
-    return sample
 
 
 def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: int) -> jax.Array:
@@ -220,10 +196,6 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     distinct = np.repeat(position[:, 0, :1], width, axis=1)
     distinct[owner, slot] = used
     slot = slot[rank.reshape(b, q, w)]
-    if w <= _MAX_GATHERED and costs.FLOP * width > costs.GATHER * w:
-        sampled = materialised(lambda: sample(i[distinct], j[distinct]).reshape(b * width, -1), weights)
-        at = (block[..., None] * width + slot).astype(np.int32)
-        return total(weights[..., k, None] * take(sampled, constant(at[..., k])) for k in range(w))
     if width > _PRODUCT_GAIN * w or b * q * width > _MAX_SPREAD:
         return matmul(weights[:, :, None], sample(i[position], j[position]))[:, :, 0]
     place = np.arange(b * q).reshape(b, q, 1) * width + slot

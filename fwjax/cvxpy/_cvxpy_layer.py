@@ -17,7 +17,7 @@ from cvxpy.utilities.scopes import quad_form_dpp_scope
 
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
-from fwjax.cvxpy import _foreign_options
+from fwjax.cvxpy import _options
 from fwjax.cvxpy._checks import batch_axes, check_model
 from fwjax.cvxpy._solution_map import SolutionMap
 from fwjax.cvxpy._wide import call_in_float64
@@ -67,7 +67,7 @@ class CvxpyLayer:
             known = ", ".join(("DIFFCP", *_QUADRATIC_SOLVERS))
             raise RuntimeError(f"Unknown solver {solver!r}: the layer takes None or one of {known}.")
         self._parameters, self._solver_args = tuple(parameters), dict(solver_args or {})
-        self._options = {"verbose": bool(verbose)} | _foreign_options.adopt(solver_args)
+        self._options = {"verbose": bool(verbose)} | _options.adopt(solver_args)
         with quad_form_dpp_scope() if is_quadratic else contextlib.nullcontext():
             self._map = SolutionMap(problem, parameters, variables, canon_backend=canon_backend, gp=gp)
         self._last: Solution | None = None
@@ -90,8 +90,8 @@ class CvxpyLayer:
         axes, batch = batch_axes(self._parameters, params)
         given = self._solver_args | dict(solver_args or {})
         if self._solver == "DIFFCP":
-            _foreign_options.check_for_diffcp(given)
-        options = self._options | _foreign_options.adopt(solver_args)
+            _options.check_for_diffcp(given)
+        options = self._options | _options.adopt(solver_args)
 
         def solve(*arrays: jax.Array) -> tuple[jax.Array, ...]:
             start = self._last if warm_start and self._last and self._last.status.shape == batch else None

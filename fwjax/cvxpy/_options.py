@@ -1,4 +1,4 @@
-"""The solver options that CVXPY's users pass by name."""
+"""The solver options that CVXPY's users pass by name: fwjax's own, and those of cvxpylayers' solvers."""
 
 from __future__ import annotations
 
@@ -21,3 +21,53 @@ def read(options: Mapping[str, Any] | None) -> dict[str, Any]:
             raise TypeError(f"The solver option {name} is given twice, under two names.")
         known[name] = value
     return known
+
+
+# fmt: off
+_TOLERANCES = (
+    "tol", "eps", "eps_abs", "eps_rel", "tol_feas", "tol_gap_abs", "tol_gap_rel", "abstol", "reltol",
+    "feastol",
+)
+_LIMITS = ("max_steps", "max_iter", "max_iters", "iteration_limit")
+_DIFFCP = (
+    "derivative_kwargs", "mode", "n_jobs_backward", "n_jobs_forward", "raise_on_error", "rho", "solve_method",
+    "tau", "warm_start", "warm_starts",
+)
+_SCS = (
+    "acceleration_interval", "acceleration_lookback", "acceleration_regularization",
+    "acceleration_relaxation", "acceleration_type_1", "adaptive_diag_scale", "adaptive_scale", "alpha",
+    "cudss", "eps_infeas", "gpu", "linear_solver", "log_csv_filename", "mkl", "normalize", "rho_x", "scale",
+    "time_limit_secs", "use_indirect", "write_data_filename",
+)
+# fmt: on
+_MODES = ("dense", "lsqr", "lsmr", "lpgd", "lpgd_left", "lpgd_right")
+
+
+def adopt(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The keyword arguments for `fwjax.solve` among options that were written for another solver."""
+    given = dict(options or {})
+    given |= dict(given.pop("ipm_settings", None) or {})  # moreau's tolerances
+    given = {name: value for name, value in given.items() if value is not None}
+    known = {"smoothing": given["smoothing"]} if "smoothing" in given else {}
+    if "verbose" in given:
+        known["verbose"] = bool(given["verbose"])
+    # A zero turns one of a pair of tolerances off.
+    if tolerances := [given[name] for name in _TOLERANCES if name in given and given[name] != 0]:
+        known["tol"] = min(tolerances)
+    if limits := [given[name] for name in _LIMITS if name in given]:
+        known["max_steps"] = int(min(limits))
+    return known
+
+
+def check_for_diffcp(options: Mapping[str, Any]) -> None:
+    """Refuse what diffcp and SCS would, so that a misspelt option does not pass unseen."""
+    if options.get("mode", "lsqr") not in _MODES:
+        raise ValueError(f"Unsupported mode {options['mode']}; diffcp's modes are {', '.join(_MODES)}.")
+    method = str(options.get("solve_method") or "SCS").upper()
+    if method not in ("SCS", "ECOS", "CLARABEL"):
+        raise ValueError(
+            f"Solver {options['solve_method']} not supported: diffcp has SCS, ECOS and Clarabel."
+        )
+    unknown = sorted(options.keys() - {"smoothing", "verbose", *_TOLERANCES, *_LIMITS, *_DIFFCP, *_SCS})
+    if method == "SCS" and unknown:
+        raise TypeError(f"{unknown[0]!r} is an invalid keyword argument for fwjax, diffcp and SCS.")

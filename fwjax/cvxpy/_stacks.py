@@ -10,16 +10,14 @@ import numpy as np
 
 from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.problem import Problem, from_stacks
-from fwjax._data.storage import Pattern, Sparse
+from fwjax._data.storage import DENSE, Pattern, Sparse
 from fwjax._linalg import xp
 from fwjax._linalg.gather import pick
 from fwjax.cvxpy._cones import coordinates
 from fwjax.cvxpy._linear import Affine
 from fwjax.cvxpy._terms import Terms
 
-# A stack of constraints is stored densely if it has at most so many entries, or this share is in use.
-_SMALL = 4096
-_FULL = 0.25
+_SMALL = 4096  # entries, up to which a stack of constraints is stored densely
 
 
 class Assembly:
@@ -85,7 +83,7 @@ def _stored(shape: Any, index: Sequence[np.ndarray], terms: Terms) -> tuple[Affi
     if math.prod(shape) <= _SMALL:
         return _dense(shape, index, terms), None
     positions, entry = np.unique(_flat(index, shape), return_inverse=True)
-    if len(positions) >= _FULL * math.prod(shape):
+    if len(positions) >= DENSE * math.prod(shape):
         return _dense(shape, index, terms), None
     pattern = Pattern(shape, *np.unravel_index(positions, shape))
     return Affine((len(pattern),), entry, terms.parameter, terms.value), pattern

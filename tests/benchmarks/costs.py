@@ -21,7 +21,7 @@ from shaped_problems import feasible, theta
 import fwjax
 from fwjax import _costs as costs
 from fwjax._data.problem import stacked
-from fwjax._linalg.cpu import compiler_options
+from fwjax._linalg.programs import compiler_options
 from fwjax._methods.base import prepare
 from fwjax._methods.route import choose
 from fwjax._reformulate.cliques import plan

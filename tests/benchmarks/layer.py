@@ -16,7 +16,7 @@ import scipy.sparse
 from common import figure
 
 import fwjax
-from fwjax._linalg.cpu import compiler_options
+from fwjax._linalg.programs import compiler_options
 
 sys.path.append(str(Path(__file__).parents[1]))
 from layer_family import basis, family, reference, relative_error

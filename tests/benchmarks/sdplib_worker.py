@@ -17,7 +17,7 @@ from fwjax._cli.report import status_name
 from fwjax._data.layout import Stacked
 from fwjax._data.problem import dense_cost, stacked
 from fwjax._linalg import memory
-from fwjax._linalg.cpu import compiler_options
+from fwjax._linalg.programs import compiler_options
 
 
 def run_fwjax(problem, limit, repeats):

@@ -20,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 def warm(function, *arguments):
     import jax
 
-    from fwjax._linalg.cpu import compiler_options
+    from fwjax._linalg.programs import compiler_options
 
     compiled = jax.jit(function, compiler_options=compiler_options()).lower(*arguments).compile()
     return common.best_time(lambda: jax.block_until_ready(compiled(*arguments)), 40, budget=2)[0]
@@ -69,10 +69,6 @@ def cold(n, count):
     return [time.perf_counter() - start]
 
 
-def long_steps(fwjax):
-    return fwjax.FactorWidth(long_steps=True)
-
-
 def plain_lapack(name):
     from fwjax._linalg import lapack
 
@@ -105,39 +101,17 @@ PATHS = {
         lambda: {"_data.arrangement._band": nothing},
         lambda: files("mcp124-1", "mcp250-1", "gpp250-1"),
     ),
-    "diagonal sampler": (
-        lambda: {"_systems.schur._diagonal_sampler": lambda *a: a[-1]},
-        lambda: files("theta1", "theta2", "theta3"),
+    "held intermediates": (
+        lambda: {"_systems.schur._WORTH_HOLDING": 2**60},
+        lambda: files("arch0", "truss8", "qap9"),
     ),
-    "sampled": (
-        lambda: {"_methods.factor_width.schur._SAMPLED": 0},
-        lambda: files("mcp100", "mcp124-1", method=long_steps),
-    ),
-    "fw inner": (
-        lambda: {"_methods.factor_width.stacks._LARGE": 2**60},
-        lambda: files("mcp100", "mcp124-1", method=long_steps),
-    ),
-    "fw gathered": (
+    "gathers in FactorWidth": (
         lambda: {"_methods.factor_width.schur._GATHERED": 0},
-        lambda: files("mcp100", "theta1", method=long_steps),
+        lambda: files("mcp100", "theta1", method=lambda fwjax: fwjax.FactorWidth(long_steps=True)),
     ),
-    "bisect": (lambda: {"_linalg.blocks.is_small": lambda _: False}, lambda: paper((5, 12))),
-    "short rows": (lambda: {"_linalg.basic._SHORT_ROW": 0}, lambda: layers((3, 1024), (5, 1024))),
-    "assemble": (
-        lambda: {"_linalg.gather._MAX_GATHERS": 0},
-        lambda: files("mcp100", "theta1", "truss7", "qap5"),
-    ),
-    "gathered rows": (lambda: {"_systems.schur._MAX_GATHERED": 0}, lambda: files("arch0", "ss30", "truss8")),
-    "held": (lambda: {"_systems.schur._WORTH_HOLDING": 2**60}, lambda: files("arch0", "truss8", "qap9")),
-    "large normal": (lambda: {"_systems.normal._LARGE": 2**60}, lambda: files("theta2", "theta3", "qap9")),
-    "middling": (lambda: {"_linalg.factors._LEAST_COUNTS": {16: 9}}, lambda: layers((20, 64), (30, 64))),
-    "small lanczos": (
-        lambda: {"_linalg.spectrum.is_small": lambda _: False},
-        lambda: layers((5, 1024), (10, 256)),
-    ),
-    "quick inverse": (
-        lambda: {"_cones.semidefinite._MOST_ROUNDING": 0},
-        lambda: files("mcp250-1", "gpp250-1", "theta3"),
+    "bisection for wide blocks": (
+        lambda: {"_linalg.blocks.is_small": lambda _: False},
+        lambda: paper((5, 12)),
     ),
 }
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fwjax._cones.barrier import barrier
-from fwjax._cones.factor_width import FactorWidthCone
+from fwjax._cones.factor_width import FactorWidthCone, barrier
 
 SHAPES = [(6, 2, 1), (7, 3, 1), (7, 2, 3), (5, 5, 1), (5, 3, 2)]
 

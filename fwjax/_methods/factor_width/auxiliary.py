@@ -43,7 +43,7 @@ class Auxiliary(NamedTuple):
         """
         (t, s), z = point.X[-1].ravel(), point.y[-1]
         degree = sum(X.shape[0] * X.shape[1] for X in point.X)
-        shares = jnp.stack([self.penalty * t / stacks.inner(point.X, point.S), self.bound / (degree * s)])
+        shares = jnp.stack([self.penalty * t / linalg.inner(point.X, point.S), self.bound / (degree * s)])
         # Nor may t or z grow from the start, or X and y would follow rays of the auxiliary problem alone.
         shares = jnp.maximum(shares, jnp.stack([t, -z / (GROWTH * FIRST_S)]))
         old = jnp.stack([self.penalty, self.bound])

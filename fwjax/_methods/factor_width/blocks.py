@@ -16,8 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from fwjax import _linalg as linalg
-from fwjax._cones.barrier import barrier
-from fwjax._cones.factor_width import Counts, FactorWidthCone, gather, scatter
+from fwjax._cones.factor_width import Counts, FactorWidthCone, barrier, gather, scatter
 from fwjax._data.layout import Stacks
 from fwjax._linalg import characteristic
 from fwjax._linalg.basic import total

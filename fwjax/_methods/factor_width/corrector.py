@@ -142,7 +142,7 @@ def along_whole_cone(N: Stacks) -> Stacks:
     def derivatives(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         inverse = tuple(linalg.inverse(linalg.factor(Y)) for Y in stacks.add(stacks.identity(N), N, t))
         K = stacks.product(inverse, N)
-        return -stacks.inner(inverse, N), stacks.inner(K, stacks.adj(K))
+        return -linalg.inner(inverse, N), linalg.inner(K, stacks.adj(K))
 
-    gain, size = stacks.trace(N), stacks.inner(N, N)
+    gain, size = stacks.trace(N), linalg.inner(N, N)
     return stacks.scale(line_search(derivatives, gain / size, gain / jnp.sqrt(size), SHORT_STEP), N)

@@ -67,7 +67,7 @@ class Metric(NamedTuple):
         return tuple(w * g for w, g in zip(self.W, G, strict=True))
 
     def inner(self, U: Stacks, V: Stacks) -> jax.Array:
-        return stacks.inner(U, self.psi(V))
+        return linalg.inner(U, self.psi(V))
 
     def project(self, program: Extended, R: Stacks, side: Side) -> tuple[Stacks, jax.Array]:
         """V - R' A*(y) R and y, such that F'y = c and the step's image is the target modulo F.

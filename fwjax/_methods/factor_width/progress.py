@@ -17,7 +17,6 @@ from fwjax._judge.rays import Rays
 from fwjax._judge.verdict import Best
 from fwjax._linalg import when
 from fwjax._methods.driver import RUNNING
-from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.auxiliary import Auxiliary, Extended, Iterate, original
 from fwjax._methods.factor_width.newton import Newton
 from fwjax._methods.factor_width.schur import independent_rows
@@ -77,7 +76,7 @@ class Progress(NamedTuple):
         least_error = jnp.where(is_ray(self.best.status), jnp.inf, self.best.score)
         is_usable = drift <= jnp.maximum(default_tolerance(drift.dtype), 10 * least_error)
         is_usable &= jnp.isfinite(quality.objective)
-        has_gained = stacks.inner(new.X, new.S) < stacks.inner(old.X, old.S)
+        has_gained = linalg.inner(new.X, new.S) < linalg.inner(old.X, old.S)
         failures = jnp.where(has_gained & (is_certified | ~needs_dual_point), 0, self.failures + 1)
 
         best, is_done = _with_point(program, settings, self.best, point, quality, is_usable)
@@ -204,7 +203,7 @@ def has_jumped(program: Extended, old: Iterate, new: Iterate) -> jax.Array:
 
 
 def _objective(program: Program | Extended, point: Point) -> jax.Array:
-    return stacks.inner(program.C, point.X) + jnp.sum(program.c * point.u)
+    return linalg.inner(program.C, point.X) + jnp.sum(program.c * point.u)
 
 
 def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:

@@ -20,8 +20,7 @@ from fwjax._data.layout import Stacks
 from fwjax._data.operator import SparseStack
 from fwjax._data.program import Program
 from fwjax._linalg import when
-from fwjax._linalg.basic import total
-from fwjax._linalg.gather import assemble, constant, ranks, take, times_banded
+from fwjax._linalg.gather import constant, ranks, take, times_banded
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.auxiliary import Extended, scalars
 from fwjax._systems.schur import complement
@@ -119,15 +118,12 @@ def _(stack: SparseStack, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     return D.at[rows].add(_diagonals(stack.filled, R, P, len(rows))) if len(rows) else D
 
 
-_SAMPLED = 3  # entries for each row of a block, up to which sampling a product is cheaper than forming it
-
-
 def rescaled_image(program: Extended, R: Stacks, N: Stacks) -> jax.Array:
     """The constraints at R N R'. The rescaled ones, R' A_i R, are dense, so they are never formed."""
     *left, last = stacks.product(R, N)
     t, s = (last * R[-1]).ravel()
-    image = total(map(_of_product, program.original.A.stacks, left, R))
-    return jnp.append(image + t * program.auxiliary.r, stacks.inner(tuple(left), R[:-1]) + s)
+    image = program.original.A(stacks.product(tuple(left), stacks.adj(R[:-1])))
+    return jnp.append(image + t * program.auxiliary.r, linalg.inner(tuple(left), R[:-1]) + s)
 
 
 def rescaled_adjoint(program: Extended, R: Stacks, y: jax.Array) -> Stacks:
@@ -139,22 +135,3 @@ def rescaled_adjoint(program: Extended, R: Stacks, y: jax.Array) -> Stacks:
         return linalg.matmul(left + z * linalg.adj(R), R)
 
     return *map(one, R, A.adjoint(y), A.bands()), R[-1] ** 2 * scalars(jnp.sum(program.auxiliary.r * y), z)
-
-
-@functools.singledispatch
-def _of_product(A: Any, left: jax.Array, R: jax.Array) -> jax.Array:
-    """One stack's constraints at `left` R'."""
-    return A.apply(linalg.matmul(left, linalg.adj(R)))
-
-
-@_of_product.register(SparseStack)
-def _(A: SparseStack, left: jax.Array, R: jax.Array) -> jax.Array:
-    count, n, _ = R.shape
-    if not 0 < len(A.values) <= _SAMPLED * count * n or len(A.arranged.unlisted_rows):
-        return A.apply(linalg.matmul(left, linalg.adj(R)))
-    row, place = A.indices()
-    i, j = constant(place // n), constant(place // (n * n) * n + place % n)
-    terms = take(left.reshape(-1, n), i) * take(R.reshape(-1, n), j).conj()
-    return assemble(
-        (A.values.conj() * linalg.matvec(terms, jnp.ones(n, R.dtype))).real, row, A.pattern.shape[0]
-    )

@@ -11,8 +11,6 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._linalg.basic import total
 
-_LARGE = 2**12  # entries from which XLA sums by a library call, slower than a product with ones
-
 
 def add(U: Stacks, V: Stacks, times: Any = 1) -> Stacks:
     """U + times V."""
@@ -51,17 +49,6 @@ def gram(R: Stacks) -> Stacks:
 def rescale(R: Stacks, S: Stacks) -> Stacks:
     """R' S R: data, as seen from the point X = R R'. It is Hermitian only to rounding."""
     return product(adj(R), product(S, R))
-
-
-def inner(U: Stacks, V: Stacks) -> jax.Array:
-    return total(map(_inner, U, V))
-
-
-def _inner(U: jax.Array, V: jax.Array) -> jax.Array:
-    if U.size < _LARGE or U.shape[-1] == 1:
-        return linalg.inner(U, V)
-    terms = (U.conj() * V).real
-    return linalg.matvec(terms, jnp.ones(U.shape[-1], terms.dtype)).sum()
 
 
 def are_definite(V: Stacks) -> jax.Array:

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cones.barrier import barrier
-from fwjax._cones.factor_width import Counts, cones_of
+from fwjax._cones.factor_width import Counts, barrier, cones_of
 from fwjax._data.layout import Group, Layout, Stacks
 from fwjax._data.problem import from_stacks
 from fwjax._data.settings import Settings, default_tolerance
@@ -159,7 +158,7 @@ def _conjugate(N: Stacks, last: Stacks, is_level: jax.Array) -> Stacks:
 
     To that barrier N is like a gradient step, and would zigzag.
     """
-    size, last_size, overlap = stacks.inner(N, N), stacks.inner(last, last), stacks.inner(N, last)
+    size, last_size, overlap = linalg.inner(N, N), linalg.inner(last, last), linalg.inner(N, last)
     gain, last_gain = stacks.trace(N), stacks.trace(last)
     along, across = last_size * gain - overlap * last_gain, size * last_gain - overlap * gain
     is_plane = is_level & (overlap**2 < 0.99 * size * last_size) & (along > 0)

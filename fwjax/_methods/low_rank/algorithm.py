@@ -1,8 +1,8 @@
-"""The steps of `LowRank`."""
+"""`LowRank`'s options and its steps."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fwjax import _linalg as linalg
+from fwjax._cones.factor_width import positive_integer
 from fwjax._data.layout import Layout, Stacks
 from fwjax._data.problem import Problem
 from fwjax._data.settings import Settings
@@ -21,6 +22,7 @@ from fwjax._judge.verdict import grade
 from fwjax._linalg import norm
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
+from fwjax._methods.base import Method
 from fwjax._methods.low_rank import rank, result, trust_region
 from fwjax._methods.low_rank.certificate import certify
 from fwjax._methods.low_rank.errors import Measures
@@ -28,6 +30,35 @@ from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, move
 from fwjax._methods.low_rank.scale import Scaling, scale
 from fwjax._methods.low_rank.schedule import Finding, Schedule
 from fwjax._methods.low_rank.trust_region import Model, Region
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class LowRank(Method):
+    """Burer and Monteiro's method on X = V V', for large problems whose solution has a low rank.
+
+    It needs only products with the data, and returns V as `Solution.factor`. `OPTIMAL` rests on a dual point,
+    like any other method's. The default `tol` is 1e-6, or 1e-4 in float32. It is at its best where the
+    constraints fix the diagonal or the trace, and it does not prove infeasibility.
+
+    Args:
+        rank: the number of columns of V. With None it starts small, and grows until the dual point exists.
+        mesh: a `jax.sharding.Mesh` whose devices share V's columns.
+    """
+
+    rank: int | None = None
+    _: KW_ONLY
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            object.__setattr__(self, "rank", positive_integer("rank", self.rank))
+        if self.mesh is not None and not isinstance(self.mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
+
+    def _algorithm(self) -> Algorithm:
+        return BurerMonteiro(self.rank, self.mesh)
+
 
 _FIRST_RADIUS, _ROUND_RADIUS = 0.1, 0.01  # over the length of V: at first, and at least when a round starts
 _ROUND_STEPS = 100  # a round seldom needs 30

@@ -80,8 +80,8 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
     largest_y = jnp.maximum(norm(state.current.y), float(real.eps) ** (-1 / 3))
     kept = jnp.minimum(limits.KEPT_GAP * program.degree / largest_y, 0.1 * needed / final)
 
-    # A negligible dual residual is left alone, which saves products. Times a large X it is not negligible.
-    is_in_gap = quality.effects[1] > limits.KEPT_GAP * program.degree * jnp.maximum(mu, final)
+    # A negligible dual residual is left alone, for the same reason, unless it outweighs the gap.
+    is_in_gap = quality.effects[1] > program.degree * jnp.maximum(mu, final)
     has_dual_residual = (quality.worst[1] > limits.NEGLIGIBLE * progress.goal) | is_in_gap
     return Aim(
         predicted_mu=predicted,
@@ -174,7 +174,7 @@ def events(
     )
 
     # An ALMOST_OPTIMAL run has its answer, unless steps are cheap and its point has a limit to approach.
-    has_no_limit = is_at_end & (norm((state.current.X, state.current.u, state.current.y)) > limits.GROWN)
+    has_no_limit = is_feasible & (norm((state.current.X, state.current.u, state.current.y)) > limits.GROWN)
     may_get_closer = settings.is_centred & has_stalled & ~has_no_limit & (best.rank > 0)
     has_answer = is_solved(best.status) & ~may_get_closer
 

@@ -25,7 +25,7 @@ from fwjax._linalg.gather import constant, scatter, take
 from fwjax._reformulate.cliques.completion import Partial, Summed, violation
 from fwjax._reformulate.cliques.plan import LEAST_ORDER, Given, Plan, plan
 from fwjax._reformulate.reformulation import Call, Reformulation
-from fwjax._reformulate.zeros import without_zeros
+from fwjax._reformulate.sparsity import without_zeros
 
 
 def decomposed(problem: Problem, call: Call) -> Reformulation | None:

@@ -21,9 +21,6 @@ from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
 from fwjax._linalg.gather import assemble, constant, matches, pick
 
-# Data with at least this share of its entries stored is cheaper to treat as dense.
-DENSE = 0.25
-
 
 def in_field(values: Any, is_complex: bool) -> Any:
     """Drop the zero imaginary part that a real block gains from sharing a table with complex ones."""
@@ -119,7 +116,7 @@ def of(problem: Problem) -> tuple[Table, Table]:
 
 def _tabulated(positions: Positions, stacks: Sequence[Any], m: int) -> Table:
     stored = sum(math.prod(stack.shape[-3:]) for stack in stacks if storage.pattern(stack) is None)
-    if m and stored >= DENSE * positions.total:
+    if m and stored >= storage.DENSE * positions.total:
         return DenseTable(xp.concatenate([storage.dense(stack).reshape(m, -1) for stack in stacks], axis=1))
     lists = [storage.listed(stack if len(stack.shape) == 4 else stack[None]) for stack in stacks]
     row, position = np.hstack(
