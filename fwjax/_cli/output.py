@@ -13,13 +13,12 @@ from fwjax._data.solution import Solution, is_factored
 from fwjax._sdpa import atomic
 from fwjax._sdpa.contents import Entries
 from fwjax._sdpa.pairs import Merge
-from fwjax._sdpa.writer import entry_lines, number_line
+from fwjax._sdpa.writer import LINES_AT_ONCE, entry_lines, number_line
 from fwjax._verify import numpy_blocks
 from fwjax._verify.factored import numpy_factors
 
 NPZ_VERSION = 1
 FACTORED_NPZ_VERSION = 2  # V_k and S_entries_k stand for the matrices X_k and S_k
-_ENTRIES_AT_ONCE = 2**18
 
 
 def check_destination(path: str, source: str) -> None:
@@ -59,7 +58,7 @@ def _upper_triangle(block: np.ndarray, is_factor: bool) -> Iterator[tuple[np.nda
     if block.dtype.names:
         yield block["row"], block["column"], block["value"]
     elif is_factor:
-        rows = max(_ENTRIES_AT_ONCE // len(block), 1)
+        rows = max(LINES_AT_ONCE // len(block), 1)
         for start in range(0, len(block), rows):
             strip = np.triu(block[start : start + rows] @ block.T, start)
             i, j = np.nonzero(strip)

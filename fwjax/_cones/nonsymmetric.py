@@ -21,9 +21,9 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import SchurTerms
 from fwjax._cones.vector import VectorCone, dot, schur_terms, stack
 from fwjax._linalg.basic import total
+from fwjax._linalg.spectrum import BISECTIONS, LONGEST, SHORTEST
 
 _DEGREE = 3
-_SHORTEST, _LONGEST, _BISECTIONS = 2.0**-24, 2.0**4, 14  # steps are resolved to 1e-3
 _SHADOW_STEPS, _SHADOW_ACCURACY = 40, 1e-3  # Newton's method; its last step squares the error
 
 
@@ -93,8 +93,8 @@ class Nonsymmetric(VectorCone):
             is_inside = jnp.stack([self._is_interior(end, k == 0).all() for k, end in enumerate(ends)])
             return jnp.where(is_inside, steps * ratio, steps), jnp.sqrt(ratio)
 
-        first = jnp.full(2, _SHORTEST, D[0].dtype), jnp.asarray(math.sqrt(_LONGEST / _SHORTEST), D[0].dtype)
-        return linalg.fori_loop(0, _BISECTIONS, bisect, first)[0]
+        first = jnp.full(2, SHORTEST, D[0].dtype), jnp.asarray(math.sqrt(LONGEST / SHORTEST), D[0].dtype)
+        return linalg.fori_loop(0, BISECTIONS, bisect, first)[0]
 
     def off_centre(self, factors: Sequence[jax.Array], mu: jax.Array) -> jax.Array:
         radial, *rest = (dot(b, factors[0]) / mu for b in _frame(self, factors[1]).basis)

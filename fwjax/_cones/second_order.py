@@ -18,8 +18,7 @@ import numpy as np
 from fwjax._cones.base import SchurTerms
 from fwjax._cones.semidefinite import central_eigenvalues
 from fwjax._cones.vector import VectorCone, dot, schur_terms, stack
-
-_LONGEST_STEP = 16
+from fwjax._linalg.spectrum import LONGEST
 
 
 @jax.tree_util.register_static
@@ -67,7 +66,7 @@ class SecondOrder(VectorCone):
     def max_steps(self, factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: Any) -> jax.Array:
         unit, root = _parts(jnp.concatenate(factors))
         d = _boost(_reflect(unit), self.rows(jnp.concatenate(D))) / root
-        return 1 / jnp.maximum((_radius(d) - d[:, :1]).reshape(2, -1).max(1), 1 / _LONGEST_STEP)
+        return 1 / jnp.maximum((_radius(d) - d[:, :1]).reshape(2, -1).max(1), 1 / LONGEST)
 
     def off_centre(self, factors: Sequence[jax.Array], mu: jax.Array) -> jax.Array:
         (x, x_root), (s, s_root) = map(_parts, factors)

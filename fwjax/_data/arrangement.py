@@ -11,9 +11,9 @@ from fwjax import _costs as costs
 from fwjax._data.storage import Pattern
 from fwjax._linalg.gather import ranks
 
-_DENSE_FILL = 1 / 8
+DENSE_FILL = 1 / 8  # of a constraint that is not worth listing
 _MAX_BAND, _BAND_FILL = 16, 1 / 65  # a row's entries, and its fill, up to which gathers beat a product
-_SMALL_ARRAY, _SHORT_LIST = 2**18, 2**12
+_SMALL_ARRAY = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +36,8 @@ class Arrangement:
 
     @property
     def listed(self) -> np.ndarray:
-        """The index of the entries that are applied one by one: all if they are few, which saves kernels."""
-        is_short = self.sparse_count and len(self.entries) <= _SHORT_LIST
-        return self.entries.index if is_short else self.entries.index[:, : self.sparse_count]
-
-    @property
-    def unlisted_rows(self) -> np.ndarray:
-        """The constraints that are applied as dense arrays instead."""
-        return self.dense_rows[:0] if self.listed.shape[1] > self.sparse_count else self.dense_rows
+        """The index of the entries that are applied one by one."""
+        return self.entries.index[:, : self.sparse_count]
 
 
 @functools.lru_cache(maxsize=64)
@@ -51,7 +45,7 @@ def arrangement(pattern: Pattern) -> Arrangement:
     m, count, n, _ = shape = pattern.shape
     index, target = pattern.symmetrised()
     filled = np.bincount(index[0], minlength=m)
-    is_dense = filled >= _DENSE_FILL * count * n * n
+    is_dense = filled >= DENSE_FILL * count * n * n
     if _is_cheaper_dense(index, shape):
         is_dense = filled > 0
     order = np.argsort(is_dense[index[0]], kind="stable")

@@ -73,7 +73,7 @@ class SparseStack:
         if len(row):
             where = Pattern(shape, np.searchsorted(arranged.dense_rows, row), *place)
             filled = Sparse(values[arranged.sparse_count :], where).dense()
-        return cls(values[: arranged.listed.shape[1]], DenseStack(filled), pattern)
+        return cls(values[: arranged.sparse_count], DenseStack(filled), pattern)
 
     @property
     def arranged(self) -> Arrangement:
@@ -94,7 +94,7 @@ class SparseStack:
         return assemble(terms.real, row, self.pattern.shape[0])
 
     def apply(self, X: jax.Array) -> jax.Array:
-        m, rows = self.pattern.shape[0], self.arranged.unlisted_rows
+        m, rows = self.pattern.shape[0], self.arranged.dense_rows
         if len(rows) == m:
             return self.filled.apply(X)
         if not len(rows):
@@ -103,7 +103,7 @@ class SparseStack:
         return jnp.where(np.isin(np.arange(m), rows), take(self.filled.apply(X), slot), self._apply_sparse(X))
 
     def adjoint(self, y: jax.Array) -> jax.Array:
-        (m, *shape), rows = self.pattern.shape, self.arranged.unlisted_rows
+        (m, *shape), rows = self.pattern.shape, self.arranged.dense_rows
         weights = y if len(rows) == m else take(y, constant(rows.astype(np.int32)))
         if not self.arranged.sparse_count:
             return self.filled.adjoint(weights)

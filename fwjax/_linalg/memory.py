@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 _OVERRIDE = "FWJAX_MEMORY_GB"
+WORKSPACE = 2**22  # entries of scratch memory, beyond which work is taken in chunks
 _BLOCK_COPIES = 20
 _SCHUR_COPIES = 4
 

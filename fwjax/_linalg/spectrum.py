@@ -19,7 +19,7 @@ from fwjax._linalg.factors import is_inverted, solve_lower, solve_upper
 from fwjax._linalg.loops import fori_loop
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
-_SHORTEST, _LONGEST, _BISECTIONS = 2.0**-24, 2.0**4, 16
+SHORTEST, LONGEST, BISECTIONS = 2.0**-24, 2.0**4, 16
 
 
 @one_at_a_time
@@ -58,7 +58,7 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
         return lengths.reshape(-1, count).min(1)
     W = jnp.concatenate([matmul(matmul(T, d), adj(T)) for T, d in zip(factors, D, strict=True)])
     if n <= 2:
-        lengths = 1 / jnp.maximum(-min_eigenvalue(W), 1 / _LONGEST)
+        lengths = 1 / jnp.maximum(-min_eigenvalue(W), 1 / LONGEST)
     else:
         lengths = _longest_step(*_lanczos(functools.partial(matvec, W), W[..., 0], steps))
     return lengths.reshape(-1, count).min(1)
@@ -118,6 +118,6 @@ def _longest_step(diagonal: jax.Array, subdiagonal: jax.Array) -> jax.Array:
             least = jnp.minimum(least, pivot)
         return jnp.where(least > 0, trial, shift), jnp.sqrt(ratio)
 
-    shift = jnp.full(diagonal.shape[1:], 1 / _SHORTEST, diagonal.dtype)
-    ratio = jnp.asarray(math.sqrt(_LONGEST / _SHORTEST), diagonal.dtype)
-    return 1 / fori_loop(0, _BISECTIONS, bisect, (shift, ratio))[0]
+    shift = jnp.full(diagonal.shape[1:], 1 / SHORTEST, diagonal.dtype)
+    ratio = jnp.asarray(math.sqrt(LONGEST / SHORTEST), diagonal.dtype)
+    return 1 / fori_loop(0, BISECTIONS, bisect, (shift, ratio))[0]

@@ -21,8 +21,6 @@ from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Call, Reformulation
 from fwjax._systems.factorise import sparse_structure
 
-_STATE_BLOCKS, _STATE_VECTORS, _STATE_SCALARS = 7, 3, 50  # what a run carries from one step to the next
-
 
 class Route(NamedTuple):
     """`problem` is the last reformulation's, and `settings` hold the choices that the method reads.
@@ -71,7 +69,7 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
     groups, m = data.layout.groups, len(data.b)
     as_dense = costs.dense_factor(m) + sum(group.count * costs.block(group.size, m) for group in groups)
     entries = sum(group.count * group.size**2 for group in groups)
-    state = _STATE_BLOCKS * entries + _STATE_VECTORS * m + _STATE_SCALARS
+    state = 7 * entries + 3 * m + 50  # the size of an `Iterate`: two points, two factors, and the residuals
     settings = dataclasses.replace(
         settings,
         structure=sparse_structure(problem),

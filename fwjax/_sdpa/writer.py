@@ -18,7 +18,7 @@ from fwjax._sdpa.atomic import replacing
 from fwjax._sdpa.contents import Contents, Entries
 from fwjax._sdpa.reader import MARKER
 
-_LINES_AT_ONCE = 100_000
+LINES_AT_ONCE = 100_000
 
 
 def write_sdpa(problem: Problem, path: str | os.PathLike[str]) -> None:
@@ -56,8 +56,8 @@ def number_line(numbers: np.ndarray) -> str:
 def entry_lines(entries: Entries) -> Iterator[bytes]:
     """The lines "matrix block row column value", in pieces."""
     columns = (entries.matrix, entries.block + 1, entries.i + 1, entries.j + 1, entries.value)
-    for start in range(0, len(entries.value), _LINES_AT_ONCE):
-        piece = (column[start : start + _LINES_AT_ONCE].tolist() for column in columns)
+    for start in range(0, len(entries.value), LINES_AT_ONCE):
+        piece = (column[start : start + LINES_AT_ONCE].tolist() for column in columns)
         yield "".join(map("{} {} {} {} {!r}\n".format, *piece)).encode()
 
 

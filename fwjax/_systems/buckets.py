@@ -18,10 +18,10 @@ from fwjax import _costs as costs
 from fwjax._data.arrangement import arrangement
 from fwjax._data.storage import Pattern
 from fwjax._linalg.gather import ranks
+from fwjax._linalg.memory import WORKSPACE
 
 MAX_SAMPLED_RANK = 16  # a term that touches more rows is multiplied out in full
 MAX_UNROLLED_WIDTH = 4  # a term with more entries gathers them into an array before it sums them
-_WORKSPACE = 2**22  # entries of scratch memory, beyond which a bucket is taken in chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +142,7 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
     def bucket(members: np.ndarray) -> Bucket:
         q, r, w = extent(members)
         scratch = b * q * max(P if r <= MAX_SAMPLED_RANK else n * n, r * n, gathered)
-        chunks = min(q, math.ceil(scratch / max(_WORKSPACE, 2 * m * m)))
+        chunks = min(q, math.ceil(scratch / max(WORKSPACE, 2 * m * m)))
         q = chunks * math.ceil(q / chunks)
         cell = np.full(len(terms), -1)
         cell[members] = terms[members] // m * q + ranks(terms[members] // m)

@@ -19,7 +19,7 @@ from fwjax._systems.normal import Normal
 from fwjax._systems.sparse.factor import SparseNormal
 from fwjax._systems.sparse.structure import Kind, Structure, structure
 
-_DATA_COPIES, _PRODUCT_COPIES = 2, 2  # of dense constraints, and of their products X A_j Z
+_COPIES = 2  # of dense constraints, and of their products X A_j Z
 _ADVICE = (
     "fwjax.bound needs less, and so does fwjax.LowRank() if the solution is of low rank. On the command line "
     "they are fwjax bound and --low-rank."
@@ -99,4 +99,4 @@ def _bytes(
     """What a solve holds for its iterates and its factor, and for its dense constraints."""
     needed = memory.solver_bytes(0 if plan else order, [-entries], itemsize)
     size = itemsize * sum(A.size for A in dense)
-    return needed + itemsize * (plan.entries if plan else 0) + _PRODUCT_COPIES * size, _DATA_COPIES * size
+    return needed + itemsize * (plan.entries if plan else 0) + _COPIES * size, _COPIES * size

@@ -14,12 +14,13 @@ from jax import lax
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import IndexedStack, Operator, SparseStack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
-from fwjax._linalg.basic import UNROLLED_PRODUCT, total
+from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, ranks, scatter, take
+from fwjax._linalg.memory import WORKSPACE
 from fwjax._systems.buckets import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, parts_of
 
 _PRODUCT_GAIN = 100  # multiply-adds of a matrix product that take the time of one sampled entry
-_MAX_SPREAD, _WORTH_HOLDING = 2**23, 2**16  # entries
+_WORTH_HOLDING = 2**16  # entries
 
 # X A_j Z + Z A_j X at the entries [i, j] of the stack, with the terms j on a new last axis.
 _Sampler = Callable[[np.ndarray, np.ndarray], jax.Array]
@@ -75,10 +76,6 @@ def _dense_products(A: jax.Array, X: jax.Array, Z: jax.Array) -> jax.Array:
     """X A_j Z for the dense constraints A (h, count, n, n)."""
     if X.shape[-1] == 1:
         return A * (X * Z)
-    if len(X) == 1 and X.shape[-1] > UNROLLED_PRODUCT:  # two plain products; between them whole rows move
-        n = X.shape[-1]
-        XA = matmul(X[0], A[:, 0].swapaxes(0, 1).reshape(n, -1)).reshape(n, len(A), n).swapaxes(0, 1)
-        return matmul(XA.reshape(-1, n), Z[0]).reshape(A.shape)
     AX = jnp.einsum("jcab,cbd->cjad", A, X, precision="highest")
     return jnp.einsum("cjad,cab->jcdb", AX.conj(), Z, precision="highest")
 
@@ -196,7 +193,7 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     distinct = np.repeat(position[:, 0, :1], width, axis=1)
     distinct[owner, slot] = used
     slot = slot[rank.reshape(b, q, w)]
-    if width > _PRODUCT_GAIN * w or b * q * width > _MAX_SPREAD:
+    if width > _PRODUCT_GAIN * w or b * q * width > 2 * WORKSPACE:
         return matmul(weights[:, :, None], sample(i[position], j[position]))[:, :, 0]
     place = np.arange(b * q).reshape(b, q, 1) * width + slot
     spread = scatter(weights, constant(place.astype(np.int32)), b * q * width).reshape(b, q, width)

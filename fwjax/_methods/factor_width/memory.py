@@ -14,7 +14,6 @@ from fwjax._data.arrangement import arrangement
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
 from fwjax._linalg import memory
-from fwjax._methods.factor_width.schur import CHUNK
 
 _MATRIX_COPIES = 44  # of X
 _BLOCK_COPIES = 24  # of the cone's blocks, in a Newton step on them
@@ -22,7 +21,6 @@ _SCHUR_COPIES = 14
 _DIAGONAL_COPIES = 3  # of the diagonals of all the rescaled constraints
 _DENSE_COPIES = 6  # of dense constraints, with their products
 _SPARSE_COPIES = 24  # of each sparse entry, with its index tables
-_SCRATCH = 8 * CHUNK  # numbers, for sparse terms that are taken in chunks
 _DECREASE_COPIES = 6  # of the constraints on the blocks, which are dense
 
 
@@ -53,7 +51,7 @@ def _bytes(stacks: Sequence[_Stack], m: int, p: int, options: Any) -> int:
     needed = _SCHUR_COPIES * min(stack.itemsize for stack in stacks) * (m + p) ** 2
     for members, cone, itemsize, dense, sparse in stacks:
         numbers = _MATRIX_COPIES * members * cone.n**2 + _DENSE_COPIES * dense + _SPARSE_COPIES * sparse
-        numbers += min(_SCRATCH, _DIAGONAL_COPIES * sparse * cone.n)
+        numbers += min(2 * memory.WORKSPACE, _DIAGONAL_COPIES * sparse * cone.n)
         if not cone.is_whole:
             numbers += _DIAGONAL_COPIES * m * members * cone.n
         copies = _BLOCK_COPIES * (not options.long_steps) + _DECREASE_COPIES * m * bool(

@@ -21,12 +21,12 @@ from fwjax._data.operator import SparseStack
 from fwjax._data.program import Program
 from fwjax._linalg import when
 from fwjax._linalg.gather import constant, ranks, take, times_banded
+from fwjax._linalg.memory import WORKSPACE
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.auxiliary import Extended, scalars
 from fwjax._systems.schur import complement
 
 _GATHERED = 2  # entries of each constraint in each block, which is all that most sparse ones have
-CHUNK = 2**20  # numbers that the others' terms may take at once
 
 
 def schur(
@@ -109,12 +109,12 @@ def _(stack: SparseStack, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
         entry[cell[order[rank == level]]] = order[rank == level]
         D = D + terms(*map(constant, (entry, i[entry], j[entry])))
     if len(rest := order[rank >= _GATHERED]):
-        chunks = -(-len(rest) // max(CHUNK // n, 1))
+        chunks = -(-len(rest) // max(WORKSPACE // (4 * n), 1))
         at = np.pad(rest, (0, -len(rest) % chunks), constant_values=len(row)).reshape(chunks, -1)
         cells, *tables = map(constant, (np.append(cell, 0).astype(np.int32)[at], at, i[at], j[at]))
         D = linalg.fori_loop(0, chunks, lambda k, D: D.at[cells[k]].add(terms(*(t[k] for t in tables))), D)
     D = D.reshape(m, count * n)
-    rows = stack.arranged.unlisted_rows
+    rows = stack.arranged.dense_rows
     return D.at[rows].add(_diagonals(stack.filled, R, P, len(rows))) if len(rows) else D
 
 

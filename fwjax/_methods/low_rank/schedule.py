@@ -22,9 +22,6 @@ _LEAD = 0.3  # a round's accuracy over the infeasibility: more would be wasted o
 _FIRST_STRICTNESS, _STRICTER, _LAXER = 10.0, 0.5, 4.0
 _STRICT = 0.5  # from here on a failure is not put down to the gradient
 _FULL = 1e-4  # the `Escape.least_share` above which V has no column to spare
-# A width that is only just too small is found late and converges slowly. So at such an accuracy, strictness
-# and share, a failure is not looked into further.
-_LATE, _FAIRLY_STRICT, _CROWDED = 1e-4, 2.5, 1e-2
 _FIRST_PENALTY, _PENALTY_GROWTH = 1.0, 4.0
 _CONTRACTION = 0.25  # the penalty grows unless a round leaves less than this share of the infeasibility
 _MAX_FAILURES = 3  # of the test, in a row, at one width
@@ -124,10 +121,7 @@ class Schedule(NamedTuple):
         is_feasible = infeasibility <= aim / 2
         fails = ~finding.is_proved & self.is_strict
         needs_columns = fails & (finding.lacks_columns | (self.failures >= _MAX_FAILURES))
-        is_crowded = (
-            (self.accuracy <= _LATE) & (self.strictness <= _FAIRLY_STRICT) & (finding.least_share > _CROWDED)
-        )
-        grows = (needs_columns | is_crowded) & can_grow
+        grows = needs_columns & can_grow
         # Early multipliers can call for a higher rank than the last ones do.
         advances = finding.is_proved | (
             needs_columns & ~can_grow & ~self.has_arrived(program, settings, measures)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fwjax import _costs as costs
 from fwjax._data import storage
-from fwjax._data.arrangement import arrangement
+from fwjax._data.arrangement import DENSE_FILL, arrangement
 from fwjax._data.problem import Data
 from fwjax._data.storage import Indexed, Pattern, Sparse
 from fwjax._linalg.gather import ranks
@@ -18,7 +18,6 @@ from fwjax._reformulate.pad.packing import Packing, grown, packed, packed_sparse
 from fwjax._systems.buckets import cost_of
 
 _WIDTHS = (1, 2, 4, 6, 8, 12, 16)
-_SPARSE_FILL = 1 / 8  # dense data that is fuller than this is not worth listing
 _TOLERATED = 1.25  # the work of a step, over that in a program compiled for the pattern
 
 
@@ -45,7 +44,7 @@ def shared_constraints(packing: Packing, stacks: Sequence[Any], m: int) -> Any:
     own = {place.source: stacks[place.source] for place in packing.places}
     arrays = [A for A in own.values() if not storage.is_sparse(A)]
     dense = count * costs.dense_constraints(n, m)
-    if dense > costs.SMALL and sum(map(np.count_nonzero, arrays)) <= _SPARSE_FILL * m * count * n * n:
+    if dense > costs.SMALL and sum(map(np.count_nonzero, arrays)) <= DENSE_FILL * m * count * n * n:
         listed = packed_sparse(
             packing, {source: storage.listed(A, has_zeros=False) for source, A in own.items()}
         )

@@ -12,11 +12,10 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
 from fwjax._linalg.gather import assemble, constant, take
+from fwjax._linalg.memory import WORKSPACE
 from fwjax._systems import schur
 from fwjax._systems.sparse.bases import extended
 from fwjax._systems.sparse.structure import Cells, Share
-
-_WORKSPACE = 2**22  # entries of scratch memory for the border
 
 
 class Term(NamedTuple):
@@ -116,4 +115,4 @@ def border(A: Operator, terms: list[Term], rows: np.ndarray) -> jax.Array:
     size = sum(leaf.size for leaf in jax.tree.leaves(A) if leaf.ndim == 1) + sum(
         term.X.size for term in terms
     )
-    return jax.lax.map(column, jnp.asarray(rows), batch_size=min(max(_WORKSPACE // size, 1), len(rows))).T
+    return jax.lax.map(column, jnp.asarray(rows), batch_size=min(max(WORKSPACE // size, 1), len(rows))).T

@@ -55,7 +55,7 @@ def test_a_problem_or_a_batch_that_cannot_fit_is_refused(monkeypatch):
 def test_constraints_taken_in_chunks_give_the_whole_matrix():
     program, _ = standard_promotion(scale)(sparse(90, 80, 200))
     (stack,), R = program.A.stacks, np.random.default_rng(1).normal(size=(1, 90, 90))
-    assert stack.arranged.sparse_count > 1.2 * schur.CHUNK / 90
+    assert stack.arranged.sparse_count > 1.2 * schur.WORKSPACE / (4 * 90)
     found = jax.jit(standard_promotion(lambda A, R: schur.gram_inside_groups(A, R, 4, 80)))(stack, R)
     rescaled = R.mT @ np.asarray(standard_promotion(stack.dense)())[:, 0] @ R
     inside = rescaled[:, np.asarray(Counts(90, 2, 4).same_group())]
