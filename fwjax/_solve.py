@@ -9,7 +9,8 @@ import jax
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Layout
-from fwjax._data.problem import Problem, stacked
+from fwjax._data.precision import Precision
+from fwjax._data.problem import Problem, check_problem, stacked
 from fwjax._data.settings import Settings, flag
 from fwjax._data.solution import Solution
 from fwjax._derivatives import Run, differentiable
@@ -21,7 +22,6 @@ from fwjax._reformulate.reformulation import Call
 from fwjax._reformulate.scale import scale_on_host
 
 
-@linalg.standard_promotion
 def solve(
     problem: Problem,
     method: Method | None = None,
@@ -32,23 +32,47 @@ def solve(
     start: Any = None,
     history: bool = False,
     verbose: bool = False,
+    dtype: Any = None,
 ) -> Solution:
     """Solve a semidefinite program. Works under `jit`, `vmap` and every kind of differentiation.
 
     Args:
         problem: the data.
         method: `PrimalDual()`, the default, a `FactorWidth`, or a `LowRank`.
-        tol: the relative residuals and `objective_error` to reach: by default 1e-8 in float64 (1e-6 for
-            `LowRank`) and 1e-4 in float32.
+        tol: the relative residuals and `objective_error` to reach: by default 1e-8; 1e-6 for float32 data and
+            for `LowRank`; and 1e-4 in float32 arithmetic.
         max_steps: the step limit; the default depends on the method.
         smoothing: a mu > 0, to return the central-path point with X S = mu I instead of the optimum.
         start: the `Solution` of a nearby problem, or for `FactorWidth` a strictly feasible X.
         history: whether to record every step in `Solution.history`.
         verbose: whether to print the route, and every step as it is taken.
+        dtype: that of the arithmetic: float64 by default, whatever `jax_enable_x64` says, unless the device
+            has none. Results and derivatives have the data's precision.
 
     Returns:
         A `Solution`. Failure to converge raises nothing: read its `status`.
     """
+    check_problem(problem, "solve")
+    precision, options = Precision.of(problem.b.dtype, dtype), (method, tol, max_steps, smoothing, start)
+
+    def run() -> Solution:
+        return precision.to_data(solve_as_given(precision.problem(problem), *options, history, verbose))
+
+    return precision.run(run, (problem, options))
+
+
+@linalg.standard_promotion
+def solve_as_given(
+    problem: Problem,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    smoothing: Any = None,
+    start: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """`solve`, for a problem that is in the working precision already."""
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(

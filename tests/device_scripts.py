@@ -11,8 +11,8 @@ from layer_family import family
 from fwjax import Problem, solve
 
 
-def batched_gradient(data):
-    return jax.vmap(jax.grad(lambda C: jnp.sum(data.G * solve(Problem(C, data.A, data.b)).X)))
+def batched_gradient(data, dtype=None):
+    return jax.vmap(jax.grad(lambda C: jnp.sum(data.G * solve(Problem(C, data.A, data.b), dtype=dtype).X)))
 
 
 def two_solves():

@@ -31,11 +31,13 @@ def test_lowering_for_accelerators_needs_no_host(platform):
     with jax.enable_x64(False):
         data = jax.tree.map(np.float32, family(20, 4))
         sparse = examples.max_cut(np.ones((70, 70), np.float32))
-        program = jax.jit(lambda costs, problem: (batched_gradient(data)(costs), solve(problem).objective))
+        dtype = np.float32 if platform == "tpu" else None
+        gradient = batched_gradient(data, dtype=dtype)
+        program = jax.jit(lambda costs, problem: (gradient(costs), solve(problem, dtype=dtype).objective))
         exported = jax.export.export(program, platforms=[platform])(data.costs, sparse)
     text = exported.mlir_module()
-    assert not re.search(r"custom_call @\w*(callback|lapack)|xf64>", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text) and ("xf64>" in text) == (not dtype)
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line and "f32>" in line)
 
 
 def test_no_batched_lapack_call_reaches_the_cpu():

@@ -5,17 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._bounds.rounds import best_of_rounds, entry, with_rounds
 from fwjax._bounds.sides import Restriction, solve_restricted
 from fwjax._cones.factor_width import positive_integer
-from fwjax._data.problem import Problem
-from fwjax._data.settings import Settings, flag
+from fwjax._data.precision import Precision
+from fwjax._data.problem import Problem, check_problem
+from fwjax._data.settings import flag
 from fwjax._data.solution import Solution
-from fwjax._methods.primal_dual import Mehrotra
+from fwjax._methods.base import prepare
+from fwjax._methods.primal_dual import PrimalDual
 from fwjax._reformulate.arrows import require_self_dual
 from fwjax._reformulate.sparsity import without_zeros
 
@@ -31,6 +32,7 @@ def bound(
     tol: Any = None,
     max_steps: Any = None,
     history: bool = True,
+    dtype: Any = None,
 ) -> Solution:
     """Bound the optimum by optimising over the factor-width cone FW(k) in place of the psd cone.
 
@@ -47,7 +49,7 @@ def bound(
         group: make the blocks k-subsets of groups of this many consecutive indices.
         rounds: how often to rescale the cone about the last solution and solve again. The rescaled data is
             dense. Derivatives hold the best round's cone fixed.
-        tol, max_steps: as in `solve`, for each round.
+        tol, max_steps, dtype: as in `solve`, for each round.
         history: whether to keep the bound after each round in `Solution.history`.
 
     Returns:
@@ -56,10 +58,7 @@ def bound(
         point of the cone does better. `steps` counts the solves, so it is normally `rounds + 1`. With the
         status `RESTRICTION_INFEASIBLE` the cone holds no feasible point, and the bound is infinite.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
-    if jnp.ndim(problem.b) != 1:
-        raise ValueError("This Problem holds a batch: bound it under jax.vmap.")
+    check_problem(problem, "bound")
     require_self_dual(problem, "bound")  # the lower side makes S the solver's X
     if not isinstance(side, str) or side not in ("upper", "lower"):
         raise ValueError(f'side must be "upper" or "lower", not {side!r}.')
@@ -71,15 +70,19 @@ def bound(
         raise ValueError(
             'blocks="graph" takes neither group nor rounds, which would lose the graph. Raise k instead.'
         )
-    limit = Mehrotra.max_steps if max_steps is None else max_steps
-    settings = Settings.of(problem.b.dtype, tol, limit)
-    options = (restriction, rounds, settings.tol, settings.max_steps)
-    if linalg.is_eager((problem, settings)):  # restricted in NumPy, it shares the programs of `solve`
-        with np.errstate(all="ignore"):
-            solution = _bound(without_zeros(linalg.to_numpy(problem)), *options)
-        solution = jax.device_put(solution, linalg.home(problem))
-    else:
-        solution = _traced_bound(without_zeros(problem), *options)
+    precision = Precision.of(problem.b.dtype, dtype)
+
+    def run() -> Solution:
+        given = precision.problem(problem)
+        settings = prepare(given, PrimalDual(), tol, max_steps, None)[1]
+        options = (restriction, rounds, settings.tol, settings.max_steps)
+        if not linalg.is_eager((given, settings)):
+            return precision.to_data(_traced_bound(without_zeros(given), *options))
+        with np.errstate(all="ignore"):  # restricted in NumPy, it shares the programs of `solve`
+            solution = _bound(without_zeros(linalg.to_numpy(given)), *options)
+        return jax.device_put(precision.to_data(solution), linalg.home(problem))
+
+    solution = precision.run(run, (problem, tol, max_steps))
     return solution if history else solution.replace(history=None)
 
 

@@ -15,7 +15,8 @@ from fwjax import _linalg as linalg
 from fwjax._bounds import margins
 from fwjax._cones.factor_width import FactorWidthCone
 from fwjax._data import inputs
-from fwjax._data.settings import Settings
+from fwjax._data.precision import Precision
+from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import Status
 
 
@@ -43,7 +44,7 @@ class Membership:
         return bool(self.is_member)
 
 
-def in_cone(X: Any, k: int = 2, *, group: int = 1, tol: Any = None) -> Membership:
+def in_cone(X: Any, k: int = 2, *, group: int = 1, tol: Any = None, dtype: Any = None) -> Membership:
     """Test whether X is in FW_n(k), the sums of psd matrices that each live on k rows and columns.
 
     Works under `jit` and `vmap`. It costs one eigendecomposition at k = 2 without groups, and in general
@@ -52,37 +53,47 @@ def in_cone(X: Any, k: int = 2, *, group: int = 1, tol: Any = None) -> Membershi
     Args:
         X: (n, n), real or complex. Only its symmetric (Hermitian) part counts.
         k, group: as in `FactorWidthCone`.
-        tol: how far outside the cone still counts, relative to the largest entry of X: by default 1e-8 in
-            float64 and 1e-4 in float32.
+        tol: how far outside the cone still counts, relative to the largest entry of X: by default 1e-8, or
+            1e-4 if X or the arithmetic is float32.
+        dtype: as in `solve`.
     """
-    return _test(margins.of_cone, *_checked("X", X, k, group, tol))
+    return _checked(margins.of_cone, "X", X, k, group, tol, dtype)
 
 
-def in_dual_cone(S: Any, k: int = 2, *, group: int = 1, tol: Any = None) -> Membership:
+def in_dual_cone(S: Any, k: int = 2, *, group: int = 1, tol: Any = None, dtype: Any = None) -> Membership:
     """Test whether S is in the dual of FW_n(k): whether every principal submatrix of order k is psd.
 
     The arguments are those of `in_cone`. It costs the eigenvalues of those submatrices.
     """
-    return _test(margins.of_dual_cone, *_checked("S", S, k, group, tol))
+    return _checked(margins.of_dual_cone, "S", S, k, group, tol, dtype)
 
 
-def _checked(name: str, data: Any, k: int, group: int, tol: Any) -> tuple[Any, FactorWidthCone, Any]:
+def _checked(prove: Callable, name: str, data: Any, k: int, group: int, tol: Any, dtype: Any) -> Membership:
     matrix = inputs.read(name, data)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or 0 in matrix.shape:
         raise ValueError(
             f"{name} has shape {matrix.shape}, but must have shape (n, n). A batch goes through jax.vmap."
         )
     cone, real = FactorWidthCone(matrix.shape[0], k, group), inputs.precision([matrix])
-    return matrix.cast(real, matrix.is_complex).dense(), cone, Settings.of(real, tol, 0).tol
+    M, precision = matrix.cast(real, matrix.is_complex).dense(), Precision.of(real, dtype)
+
+    def run() -> Membership:
+        accuracy = Settings.of(precision.work, tol, 0).tol
+        allowed = np.maximum(accuracy, default_tolerance(precision.data)) if tol is None else accuracy
+        return precision.to_data(_test(prove, precision.to_work(M), cone, allowed, accuracy))
+
+    return precision.run(run, (M, tol))
 
 
 @functools.partial(linalg.jit, static_argnums=(0, 2))
-def _test(prove: Callable[..., margins.Proof], M: jax.Array, cone: FactorWidthCone, tol: Any) -> Membership:
+def _test(
+    prove: Callable[..., margins.Proof], M: jax.Array, cone: FactorWidthCone, tol: Any, accuracy: Any
+) -> Membership:
     is_valid = linalg.all_finite(M) & (tol > 0) & (tol < 1)
     M = linalg.sym(jnp.where(is_valid, M, 0))
     largest = jax.lax.stop_gradient(abs(M).max())
     scale = jnp.where(largest > 0, largest, 1)
-    blocks, separator, status = prove(jax.lax.stop_gradient(M) / scale, cone, tol)
+    blocks, separator, status = prove(jax.lax.stop_gradient(M) / scale, cone, accuracy)
     margin = linalg.inner(separator, M)
     status = jnp.where(is_valid, status, np.int32(Status.INVALID_DATA))
     # Blocks that are psd prove membership even where the solver fell short of the margin.

@@ -34,15 +34,9 @@ def expanded(T: Basis, stacks: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
 
 def rescaled(problem: Problem, T: Basis) -> Problem:
     """The problem in X~, whose data T' C T and T' A_i T is dense."""
-    A: list[Any] = [a if t is None else storage.dense(a) for t, a in zip(T, stacked(problem).A, strict=True)]
-    adjoint = [t if t is None else t.conj().mT for t in T]
-    return from_stacks(
-        stacked(problem).layout,
-        expanded(adjoint, dense_cost(problem)),
-        expanded(adjoint, A),
-        problem.b,
-        problem.free,
-    )
+    data, adjoint = stacked(problem), [t if t is None else t.conj().mT for t in T]
+    A = [a if t is None else storage.dense(a) for t, a in zip(T, data.A, strict=True)]
+    return from_stacks(*data._replace(C=expanded(adjoint, dense_cost(problem)), A=expanded(adjoint, A)))
 
 
 # After a round that fails, the next factors a matrix that is this much further from singular.

@@ -16,7 +16,7 @@ from fwjax._linalg import frozen_unless, stop_gradient, xp
 from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.lower import Lower
 from fwjax._reformulate.restrict.upper import Upper, stacks_of
-from fwjax._solve import solve
+from fwjax._solve import solve_as_given
 from fwjax._systems.factorise import require_memory
 
 
@@ -53,7 +53,7 @@ def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: 
 
 
 def _solved(problem: Problem, tol: Any, max_steps: Any) -> Solution:
-    solution = solve(problem, tol=tol, max_steps=max_steps)
+    solution = solve_as_given(problem, tol=tol, max_steps=max_steps)
     return linalg.to_numpy(solution) if linalg.is_eager(solution) else solution
 
 

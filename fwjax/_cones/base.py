@@ -13,6 +13,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+CLEAR_RANK = 100  # a derivative errs by mu / s^2 at an eigenvalue s of X + S, so s^2 must be this many mu
+
 
 class SchurTerms(NamedTuple):
     """A scaling H, as the Schur complement needs it: H(D) = sym(left D right) + V V' D.
@@ -23,6 +25,26 @@ class SchurTerms(NamedTuple):
     left: jax.Array
     right: jax.Array
     low_rank: jax.Array | None = None
+
+
+class Mus(NamedTuple):
+    """The range for the mu of an `Elimination`, and the eigenvalues that count as `zero`."""
+
+    least: jax.Array
+    most: jax.Array
+    zero: jax.Array
+
+    def central(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """From the eigenvalues z (count, n) of X - S: those of a central X, its mu, and z without its zeros.
+
+        Each block takes the largest mu that leaves its ranks clear. The larger of x and s keeps its limit.
+        """
+        is_clear = abs(z) > self.zero
+        mu = jnp.clip(
+            jnp.where(is_clear, z**2, jnp.inf).min(-1, keepdims=True) / CLEAR_RANK, self.least, self.most
+        )
+        large = jnp.where(is_clear, abs(z), (abs(z) + jnp.sqrt(z**2 + 4 * mu)) / 2)
+        return jnp.where(z > 0, large, mu / large), mu, jnp.where(is_clear, z, 0)
 
 
 class Linearisation(Protocol):
@@ -52,6 +74,13 @@ class Elimination(Protocol):
     def lift(self, r: jax.Array) -> jax.Array: ...
 
     def lift_adjoint(self, r: jax.Array) -> jax.Array: ...
+
+    @property
+    def is_strict(self) -> Any:
+        """Whether no eigenvalue tends to zero in both X and S."""
+
+    def rounded(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The point's X and S, with zeros for the eigenvalues that tend to zero."""
 
 
 class Cone(abc.ABC):
@@ -119,7 +148,7 @@ class Cone(abc.ABC):
         return jax.vjp(lambda X, S: self.complementarity(X, S, 0), X, S)[1](r)
 
     @abc.abstractmethod
-    def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> Elimination: ...
+    def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> Elimination: ...
 
     def has_clear_rank(self, X: jax.Array, S: jax.Array, least: jax.Array) -> jax.Array:
         """Whether every eigenvalue of X + S exceeds `least`, so that it belongs to only one of them."""

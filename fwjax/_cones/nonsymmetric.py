@@ -18,13 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._cones.base import SchurTerms
+from fwjax._cones.base import Mus, SchurTerms
 from fwjax._cones.vector import VectorCone, dot, schur_terms, stack
 from fwjax._linalg.basic import total
 from fwjax._linalg.spectrum import BISECTIONS, LONGEST, SHORTEST
 
 _DEGREE = 3
 _SHADOW_STEPS, _SHADOW_ACCURACY = 40, 1e-3  # Newton's method; its last step squares the error
+_SLACK = 100  # 1 over the cosine between X and S, up to which a constraint does not bind
 
 
 class Nonsymmetric(VectorCone):
@@ -144,7 +145,7 @@ class Nonsymmetric(VectorCone):
         size = jax.lax.stop_gradient(jnp.sqrt(dot(s, s)))
         return stack(size * (x - normal * dot(normal, x)) + normal * (dot(x, s) - _DEGREE * mu))
 
-    def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> _Central:
+    def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> _Central:
         s = self.rows(S)
         normal, distance = self._normal(s)
         root = jnp.sqrt(dot(self.rows(X), s) / _DEGREE)
@@ -232,6 +233,7 @@ class _Central(NamedTuple):
     height: jax.Array
     size: jax.Array
     columns: list[jax.Array]
+    is_strict: bool = True
 
     @property
     def terms(self) -> SchurTerms:
@@ -247,3 +249,10 @@ class _Central(NamedTuple):
 
     def lift_adjoint(self, r: jax.Array) -> jax.Array:
         return jax.linear_transpose(self.lift, r)(r)[0]
+
+    def rounded(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """S has to stay inside. Where it is far inside, X is zero but for mu."""
+        x, s = X.reshape(self.s.shape), S.reshape(self.s.shape)
+        gap = _SLACK * dot(x, s)
+        is_slack = (dot(x, x) * dot(s, s) < gap**2) & (dot(s, s) > _SLACK * gap)
+        return stack(jnp.where(is_slack, 0, x)), S

@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwjax._cones.base import SchurTerms
-from fwjax._cones.semidefinite import central_eigenvalues
+from fwjax._cones.base import Mus, SchurTerms
 from fwjax._cones.vector import VectorCone, dot, schur_terms, stack
 from fwjax._linalg.spectrum import LONGEST
 
@@ -81,12 +80,12 @@ class SecondOrder(VectorCone):
     def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
         return stack(_product(self.rows(X), self.rows(S))) - mu * self.centre(X)
 
-    def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> _Commuting:
+    def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> _Commuting:
         v = self.rows(X - S)
         radius = _radius(v)
         axis = jnp.where(_is_head(v), 0, v / jnp.where(radius > 0, radius, 1))
-        large, small = (central_eigenvalues(v[:, :1] + sign * radius, mu) for sign in (1, -1))
-        return _Commuting(axis, large, small, mu)
+        x, chosen, clear = mu.central(jnp.hstack([v[:, :1] + radius, v[:, :1] - radius]))
+        return _Commuting(axis, x[:, :1], x[:, 1:], chosen, clear)
 
 
 def _is_head(v: jax.Array) -> np.ndarray:
@@ -149,6 +148,7 @@ class _Commuting(NamedTuple):
     large: jax.Array
     small: jax.Array
     mu: jax.Array
+    clear: jax.Array  # the two eigenvalues of X - S, or 0 where those of both tend to 0
 
     @property
     def terms(self) -> SchurTerms:
@@ -172,3 +172,14 @@ class _Commuting(NamedTuple):
 
     def lift_adjoint(self, r: jax.Array) -> jax.Array:
         return self.lift(r)
+
+    @property
+    def is_strict(self) -> jax.Array:
+        return (self.clear != 0).all()
+
+    def rounded(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def part(sign: int) -> jax.Array:
+            first, second = jnp.split(jnp.maximum(sign * self.clear, 0) / 2, 2, 1)
+            return stack(jnp.where(_is_head(self.axis), first + second, (first - second) * self.axis))
+
+        return part(1), part(-1)

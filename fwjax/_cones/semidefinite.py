@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._cones.base import Cone, SchurTerms
+from fwjax._cones.base import Cone, Mus, SchurTerms
 from fwjax._linalg import adj, matmul, sym
 from fwjax._linalg.gather import times_banded
 
@@ -74,18 +74,21 @@ class Semidefinite(Cone):
         """Written out, since JAX's transposes of the small products take several times the kernels."""
         return sym(matmul(sym(r), S)), sym(matmul(sym(r), X))
 
-    def eliminate(self, X: jax.Array, S: jax.Array, mu: jax.Array) -> _Commuting:
+    def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> _Commuting:
         difference, Q = linalg.eigh(X - S)
-        x = central_eigenvalues(difference, mu)
+        x, chosen, clear = mu.central(difference)
+        chosen = chosen[..., None]
         column, row = x[..., :, None], x[..., None, :]
-        root = matmul(Q * (row / jnp.sqrt(mu)), adj(Q))
-        return _Commuting(Q, 2 / (mu / column + mu / row), column * row / mu, SchurTerms(root, root))
-
-
-def central_eigenvalues(difference: jax.Array, mu: jax.Array) -> jax.Array:
-    """x from x - s and x s = mu, to full relative accuracy however small it is."""
-    large = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * mu)) / 2
-    return jnp.where(difference > 0, large, mu / large)
+        root = matmul(Q * (row / jnp.sqrt(chosen)), adj(Q))
+        is_strict = (clear != 0).sum() == self.degree(X)
+        return _Commuting(
+            Q,
+            2 / (chosen / column + chosen / row),
+            column * row / chosen,
+            SchurTerms(root, root),
+            clear,
+            is_strict,
+        )
 
 
 def _identity(like: jax.Array) -> jax.Array:
@@ -125,6 +128,8 @@ class _Commuting(NamedTuple):
     inverse_sum: jax.Array  # 2 / (s_i + s_j)
     ratio: jax.Array  # (x_i + x_j) / (s_i + s_j)
     terms: SchurTerms
+    clear: jax.Array  # x_i - s_i, or 0 where both tend to 0
+    is_strict: jax.Array  # whether none do
 
     def _filter(self, weight: jax.Array, V: jax.Array) -> jax.Array:
         rotated = matmul(matmul(adj(self.Q), V), self.Q)
@@ -138,3 +143,9 @@ class _Commuting(NamedTuple):
 
     def lift_adjoint(self, r: jax.Array) -> jax.Array:
         return self.lift(r)
+
+    def rounded(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        X, S = sym(
+            matmul(self.Q * jnp.maximum(jnp.stack([self.clear, -self.clear]), 0)[..., None, :], adj(self.Q))
+        )
+        return X, S

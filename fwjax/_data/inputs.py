@@ -141,7 +141,7 @@ def check_block(label: str, C: Input, A: Input, m: int) -> Input:
 
 
 def precision(inputs: Sequence[Input]) -> np.dtype:
-    """The real type to hold the data in. Warns if JAX will cut it to float32."""
+    """The real type to hold the data in. Warns if JAX will cut the results to float32."""
     widths = [jnp.finfo(a.values.dtype).bits for a in inputs if a.is_typed]
     if not widths:
         return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -159,7 +159,7 @@ def warn_if_cut() -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(
-        "The data is float64, but JAX will cut it to float32. For full precision call "
+        "The data is float64, but JAX will cut the results to float32. For full precision call "
         'jax.config.update("jax_enable_x64", True) first; to stay in float32, pass float32 data.',
         stacklevel=level,
     )

@@ -18,6 +18,11 @@ from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
 
 
+@jax.tree_util.register_static
+class Noise(float):
+    """The relative rounding of the user's data, where that is coarser than the arithmetic; or else 0."""
+
+
 class Model(NamedTuple):
     """What the user's model is to a problem that was made from it.
 
@@ -28,6 +33,7 @@ class Model(NamedTuple):
 
     offset: Any
     side: Any
+    noise: Noise = Noise(0)
 
     def sides(self) -> Any:
         """Whether the model is the primal, and whether it is the dual, as (2,)."""
@@ -204,6 +210,19 @@ def from_stacks(
     C, A = (tuple(stacks) if isinstance(stacks, list) else stacks for stacks in (C, A))
     problem._data = Data(layout, C, A, b, free, quadratic, used, model)
     return problem
+
+
+def check_problem(problem: Any, verb: str) -> None:
+    """Raise unless the user has passed one problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
+    if jnp.ndim(problem.b) != 1:
+        raise ValueError(f"This Problem holds a batch: {verb} it under jax.vmap.")
+
+
+def noise_of(problem: Problem) -> Noise:
+    model = problem._data.model
+    return model.noise if model else Noise(0)
 
 
 def dense_cost(problem: Problem) -> tuple[Any, ...]:

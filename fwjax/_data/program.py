@@ -26,7 +26,13 @@ class Point(NamedTuple):
     S: Stacks
     u: jax.Array
 
-    def balance(self) -> jax.Array:
+    def balanced(self, factor: jax.Array) -> Point:
+        """The primal side times `factor`, and the dual side over it."""
+        X, u = jax.tree.map(lambda a: a * factor, (self.X, self.u))
+        y, S = jax.tree.map(lambda a: a / factor, (self.y, self.S))
+        return Point(X, y, S, u)
+
+    def damping(self) -> jax.Array:
         """The size of the dual point over that of the primal one."""
         dual, primal = (1 + linalg.inner(side, side) for side in (self.y, (self.X, self.u)))
         return jnp.sqrt(dual / primal)
@@ -96,6 +102,11 @@ class Program:
     def absolute(self) -> Program:
         """The program whose entries are the moduli of this one's."""
         return jax.tree.map(lambda a: jnp.abs(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a, self)
+
+    def balanced(self, factor: jax.Array) -> Program:
+        """The program whose points are those of this one, `Point.balanced`. It has no Q, or `factor` is 1."""
+        C, c = jax.tree.map(lambda a: a / factor, (self.C, self.c))
+        return replace(self, C=C, c=c, b=self.b * factor)
 
     def without_cost(self, condition: Any) -> Program:
         """If `condition` holds, the program in which the model has its constraints alone."""

@@ -13,14 +13,14 @@ import numpy as np
 from fwjax._data.program import Program
 
 
-def default_tolerance(dtype: Any) -> float:
-    """The default of `tol`."""
-    return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
+def default_tolerance(dtype: Any, noise: float = 0) -> float:
+    """The default of `tol`, for arithmetic of this type on data with this `Noise`."""
+    return 1e-4 if jnp.finfo(dtype).bits == 32 else 1e-6 if noise else 1e-8
 
 
-def checking_tolerance(dtype: Any) -> float:
+def checking_tolerance(dtype: Any, noise: float = 0) -> float:
     """The default of `verify`'s `tol`."""
-    return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-3
+    return 1e-3 if jnp.finfo(dtype).bits == 32 or noise else 1e-6
 
 
 def least_gap(dtype: Any) -> float:

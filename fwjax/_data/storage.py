@@ -19,7 +19,7 @@ import numpy as np
 
 from fwjax._linalg import xp
 from fwjax._linalg.basic import congruent, diagonal
-from fwjax._linalg.gather import assemble, constant, pick, scatter, take
+from fwjax._linalg.gather import assemble, constant, matches, pick, scatter, take
 
 DENSE = 0.25  # data with this share of its entries stored is cheaper to treat as an array
 
@@ -52,6 +52,10 @@ class Pattern:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._key == other._key
+
+    def places(self) -> np.ndarray:
+        """Each entry's flat position in the stack."""
+        return np.asarray(np.ravel_multi_index(tuple(self.index[1:]), self.shape[1:]))
 
     def symmetrised(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct positions of the entries and of their transposes, sorted, as (4, that many).
@@ -162,6 +166,17 @@ def listed(A: Any, has_zeros: bool = True) -> Sparse:
         return A
     index = np.indices(A.shape).reshape(4, A.size) if has_zeros else np.nonzero(A)
     return Sparse(A.reshape(-1) if has_zeros else A[index], Pattern(A.shape, *index))
+
+
+def table(A: Any, rows: np.ndarray) -> Any:
+    """These constraints as the rows of a dense matrix, without the columns that none of them stores."""
+    if not isinstance(A, Sparse):
+        return A.reshape(len(A), math.prod(A.shape[1:]))[rows if len(rows) < len(A) else ...]
+    entry, row = matches(A.pattern.row, rows)
+    used, column = np.unique(A.pattern.places()[entry], return_inverse=True)
+    return assemble(pick(A.values, entry), row * len(used) + column, len(rows) * len(used)).reshape(
+        len(rows), -1
+    )
 
 
 def as_constraint(C: Any) -> Any:

@@ -16,13 +16,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
-from fwjax._cones.base import Elimination
+from fwjax._cones.base import Elimination, Mus
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
-from fwjax._data.settings import Settings, least_gap
+from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
-from fwjax._derivatives.refine import Sweep, refine
+from fwjax._derivatives.refine import refine
 from fwjax._derivatives.rule import tangent
+from fwjax._judge.quality import balance, own_size, spread
 from fwjax._linalg import norm
 from fwjax._linalg.basic import total
 from fwjax._methods.driver import Outcome
@@ -33,6 +34,13 @@ from fwjax._systems.factorise import factorise
 _LIMIT_GAIN, _LIMIT_ENOUGH, _LIMIT_REACHED = 0.55, 0.02, 1e-4
 
 
+# The least and the most mu at which to form the approximate inverse, relative to the problem's size and as
+# powers of eps. Its rounding grows like eps / mu, and its error like mu / s^2 at an eigenvalue s of X + S.
+_SAFE_MU = (0.7, 0.55)
+_DEGENERATE = 6  # times the root of mu: the eigenvalues of X + S that count as zero
+_JUMP = 1e-2  # times 1 / mu: a derivative so large is that of a tie which nothing has told apart
+
+
 @tangent.register
 def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_smoothing: Any) -> Any:
     has_optimum = is_solved(outcome.status)
@@ -41,17 +49,26 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
     d_mu = d_smoothing / lax.stop_gradient(program.units.objective)
 
     with jax.default_matmul_precision("highest"):
-        inverse = _CentralInverse.at(settings.structure, *lax.stop_gradient((program, point)))
-        if not settings.is_smoothed:
-            point = jax.tree.map(jnp.add, point, _to_the_limit(inverse))
+        size = own_size(*lax.stop_gradient((program, point)))
+        factor = balance(*lax.stop_gradient((program, point)), size)
+        program, d_program = jax.jvp(lambda data: data.balanced(factor), (program,), (d_program,))
+        point = point.balanced(factor)
+        inverse = _CentralInverse.at(settings, *lax.stop_gradient((program, point)), size)
+        ends = (
+            _Ends(inverse.point, inverse.point, jnp.finfo(size.dtype).max ** 0.5)
+            if settings.is_smoothed
+            else _ends(inverse)
+        )
+        point = jax.tree.map(lambda a, end: a - lax.stop_gradient(a) + end, point, ends.limit)
 
         def conditions(data: Program, mu: jax.Array) -> Point:
             return _conditions(data, point, [mu] * len(data.cones))
 
         change = jax.jvp(conditions, (program, inverse.mu), (d_program, d_mu))[1]
-        d_point = _solve_linearised(inverse, program, point, jax.tree.map(jnp.negative, change), has_optimum)
+        rhs = jax.tree.map(jnp.negative, change)
+        d_point = _solve_linearised(inverse, program, point, rhs, has_optimum, ends).balanced(1 / factor)
         if settings.is_smoothed:
-            d_objectives = jax.jvp(_objectives, (program, point), (d_program, d_point))[1]
+            d_objectives = jax.jvp(_objectives, (program, point), (d_program, d_point.balanced(factor)))[1]
         else:  # the envelope theorem needs no solve
             d_objectives = (jax.jvp(lambda data: _lagrangian(data, point), (program,), (d_program,))[1],) * 2
 
@@ -91,26 +108,20 @@ class _CentralInverse(NamedTuple):
     program: Program
     point: Point
     mu: jax.Array
+    size: jax.Array
     parts: tuple[Elimination, ...]
     normal: Any
 
     @classmethod
-    def at(cls, structure: Any, program: Program, point: Point) -> _CentralInverse:
+    def at(cls, settings: Settings, program: Program, point: Point, size: jax.Array) -> _CentralInverse:
         mu = linalg.inner(point.X, point.S) / program.degree
-        # Any small mu gives nearly the same inverse, but too small a one gives it with much rounding.
-        size = 1 + abs(program.objective(point)) + abs(program.dual_objective(point))
-        safe = jnp.maximum(
-            mu, least_gap(mu.dtype) * jnp.minimum(size, norm(point.X) * norm(point.S)) / program.degree
-        )
-        parts = program.each(lambda cone, X, S: cone.eliminate(X, S, safe), point.X, point.S)
+        sizes = jnp.stack([jnp.minimum(spread(program, point), size), size]) / program.degree
+        safe = jnp.maximum(mu, jnp.finfo(mu.dtype).eps ** jnp.asarray(_SAFE_MU, mu.dtype) * sizes)
+        mus = Mus(safe[0], safe[1], jnp.inf if settings.is_smoothed else _DEGENERATE * jnp.sqrt(mu))
+        parts = program.each(lambda cone, X, S: cone.eliminate(X, S, mus), point.X, point.S)
         left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
-        return cls(
-            program,
-            point,
-            mu,
-            parts,
-            factorise(structure, program, left, right, 0.0, low_rank, point.balance()),
-        )
+        normal = factorise(settings.structure, program, left, right, 0.0, low_rank, point.damping())
+        return cls(program, point, mu, size, parts, normal)
 
     def _plus_scaled(self, X: Stacks, D: Stacks) -> Stacks:
         return tuple(x + part.apply(d) for x, part, d in zip(X, self.parts, D, strict=True))
@@ -142,8 +153,16 @@ class _Newton(NamedTuple):
     number: jax.Array
 
 
-def _to_the_limit(inverse: _CentralInverse) -> Point:
-    """The move from the point to the central path's end, by Newton's method; zero unless that converges fast.
+class _Ends(NamedTuple):
+    """The central path's end: as accurately as it is known, and `rounded` in the inverse's own basis."""
+
+    limit: Point
+    rounded: Point
+    largest: Any  # the norm of a derivative that can be trusted
+
+
+def _ends(inverse: _CentralInverse) -> _Ends:
+    """The limit is that of Newton's method, if it converges fast and complementarity is strict.
 
     Where an eigenvalue s of X + S is small, the derivative at mu errs by mu / s^2, though the value is good.
     A non-symmetric cone's barrier is not defined beyond the boundary, so that cone stays at its mu.
@@ -168,36 +187,45 @@ def _to_the_limit(inverse: _CentralInverse) -> Point:
     last = linalg.while_loop(
         lambda old: linalg.anywhere(old.goes_on), sweep, start._replace(number=jnp.int32(0))
     )
-    has_converged = (last.size <= jnp.maximum(_LIMIT_ENOUGH * last.first, rounding)) & (
-        norm(last.move) < norm(point)
-    )
-    return linalg.select(has_converged, last.move, nothing)
+    has_converged = last.size <= jnp.maximum(_LIMIT_ENOUGH * last.first, rounding)
+    # A long move ends where the last digits of the data break a tie.
+    has_converged &= norm((last.move.X, last.move.S)) < eps**0.25 * norm((point.X, point.S))
+    has_converged &= jnp.stack([part.is_strict for part in inverse.parts]).all()
+    pairs = [part.rounded(X, S) for part, X, S in zip(inverse.parts, point.X, point.S, strict=True)]
+    X, S = zip(*pairs, strict=True)
+    rounded = point._replace(X=X, S=S)
+    limit = linalg.select(has_converged, jax.tree.map(jnp.add, point, last.move), rounded)
+    # In float32 too many eigenvalues that are not zero would be taken for zero.
+    is_resolved = has_converged | (jnp.finfo(eps).bits == 64)
+    return _Ends(limit, rounded, is_resolved * _JUMP * inverse.size / inverse.mu)
 
 
 def _solve_linearised(
-    inverse: _CentralInverse, program: Program, point: Point, rhs: Point, is_wanted: jax.Array
+    inverse: _CentralInverse, program: Program, point: Point, rhs: Point, is_wanted: Any, ends: _Ends
 ) -> Point:
-    fixed = lax.stop_gradient(point)
-
-    def refined(apply: Callable[..., Point], approximate: Callable[..., Point], r: Point) -> Point:
-        def correction(sweep: Sweep) -> tuple[Point, Point]:
-            # Where the solution is not unique, the system is singular at the limit but regular just before.
-            system, at = linalg.inside_loop((inverse, fixed), sweep.count)
-            at = linalg.select(sweep.is_retry, system.point, at)
-            residual = jax.tree.map(jnp.subtract, r, apply(system.program, at, sweep.d))
+    def refined(
+        apply: Callable[..., Point], approximate: Callable[..., Point], r: Point, is_adjoint: bool
+    ) -> Point:
+        def correction(rhs: Point, d: Point, is_tie: jax.Array) -> tuple[Point, Point]:
+            # The least difference between the point and the inverse's would leave a part of the jump.
+            system, (limit, rounded) = linalg.inside_loop((inverse, ends[:2]), d.y)
+            image = apply(system.program, linalg.select(is_tie, rounded, limit), d)
+            residual = jax.tree.map(jnp.subtract, rhs, image)
             return residual, approximate(system, residual)
 
-        return refine(correction, r, is_wanted)
+        d = refine(correction, r, is_wanted, is_adjoint)
+        is_sure = norm(d[is_adjoint:]) <= ends.largest * norm(r)
+        return jax.tree.map(lambda d: jnp.where(is_sure, d, jnp.nan), d)
 
     @linalg.standard_promotion
     def solve(_: Any, r: Point) -> Point:
-        return refined(_linearised, _CentralInverse.solve, r)
+        return refined(_linearised, _CentralInverse.solve, r, False)
 
     @linalg.standard_promotion
     def solve_transposed(_: Any, r: Point) -> Point:
         # JAX's transpose is the conjugate of the adjoint. Only the Hermitian part of a block counts.
         r = r._replace(X=tuple(linalg.sym(X.conj()) for X in r.X), S=tuple(linalg.sym(S.conj()) for S in r.S))
-        return jax.tree.map(jnp.conj, refined(_linearised_adjoint, _CentralInverse.solve_adjoint, r))
+        return jax.tree.map(jnp.conj, refined(_linearised_adjoint, _CentralInverse.solve_adjoint, r, True))
 
     # JAX transposes a linear solve only if every part of its right-hand side depends on the tangents.
     zero = 0 * total(part.ravel()[:1].real.sum() for part in jax.tree.leaves(rhs))

@@ -16,6 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks, flat
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
 from fwjax._derivatives.minres import minres
@@ -26,6 +27,9 @@ from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
 from fwjax._methods.low_rank.schedule import goal
 
 _MARGIN = 10  # the system is consistent only to the point's accuracy, so its residual is this much larger
+# The curvature below which a direction is one of a tie, as a power of the point's accuracy: as a rule, and
+# where a column of V is neither in use nor gone, since complementarity is not strict.
+_FLAT, _DEGENERATE = 0.75, 0.45
 _MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
 
 
@@ -53,10 +57,19 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
         def product(d: jax.Array) -> jax.Array:
             return unturned(hessian(d))
 
-        rhs = unturned(rhs)
-        d = unturned(minres(product, rhs, tol, min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs))))
-        # With no solution, as where the optimum is not unique, there is no derivative either.
-        return jnp.where(norm(product(d) - rhs) <= jnp.sqrt(tol) * norm(rhs), d, jnp.nan)
+        rhs, most = unturned(rhs), min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs))
+        d = unturned(minres(product, rhs, tol, most))
+        image, least = product(d), _least_curvature(fixed, tol)
+        is_found = norm(image - rhs) <= jnp.sqrt(tol) * norm(rhs)
+        is_tie = ~is_found | (abs(linalg.inner(d, image)) < least * linalg.inner(d, d))
+
+        def without_jump(_: jax.Array) -> jax.Array:
+            """Least squares, by the normal equations, which end before they resolve the flat directions."""
+            slope = product(rhs)
+            d = minres(lambda d: product(product(d)), slope, least * norm(rhs) / norm(slope), most)
+            return jnp.where(norm(product(product(d) - rhs)) <= 2 * least * norm(rhs), unturned(d), jnp.nan)
+
+        return linalg.when(is_tie, without_jump, d)
 
     with jax.default_matmul_precision("highest"):
         # The envelope theorem gives the objectives' tangent without a solve.
@@ -67,6 +80,11 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
         d_z = lax.custom_linear_solve(hessian, jnp.where(has_optimum, -change, 0), solve, symmetric=True)
     d_point = Point(*unpack(jnp.where(has_optimum, d_z, 0)), jnp.zeros_like(point.shift))
     return d_point, (jnp.where(has_optimum, d_objective, 0),) * 2
+
+
+def _least_curvature(V: Stacks, tol: jax.Array) -> jax.Array:
+    values = flat([linalg.eigh(linalg.matmul(linalg.adj(v), v))[0] for v in V])
+    return tol ** jnp.where(((values > tol) & (values < tol**_DEGENERATE)).any(), _DEGENERATE, _FLAT)
 
 
 def _packed(x: Primal, y: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], tuple[Primal, jax.Array]]]:

@@ -1,4 +1,9 @@
-"""Iterative refinement that says when it has failed."""
+"""Iterative refinement that leaves out the jump at a tie, and says when it has failed.
+
+At a tie the system J d = r is singular. The approximate inverse R stays regular, so along J's null space
+every sweep adds the same huge step. That is the jump, and the residual that no sweep removes is the part of r
+that causes it. So a further round starts again from r less that residual, until no jump is left.
+"""
 
 from __future__ import annotations
 
@@ -9,52 +14,82 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._cones.base import CLEAR_RANK
 from fwjax._data.program import Point
 from fwjax._data.settings import default_tolerance
 from fwjax._linalg import norm
 
-_MAX_SWEEPS = 30
-_LEAST_GAIN = 0.8  # a correction that is not so much smaller than the last one is rounding, or diverges
-_ACCEPTED = {64: 1e-4, 32: 1e-2}  # the error, for each precision, above which a derivative is NaN
+_LEAST_SWEEPS = 5  # of a round with a jump, which hides how far the rest has come
+_MAX_SWEEPS = 80
+_LEAST_GAIN = 0.8  # a step that is not so much smaller than the last one is a jump, rounding, or divergence
+_POINT_ERROR = 30  # of the point at which J is taken, in roundings
+# For each precision, the relative error above which a derivative is NaN; and the share of r that it is
+# relative to where a block of d vanishes.
+_ACCEPTED = {64: (1e-3, 1), 32: (5e-2, 1e-3)}
 
 
-class Sweep(NamedTuple):
-    """The solution `d` after `count` sweeps of an attempt, its last relative `change`, and its `error`."""
+class _Sweep(NamedTuple):
+    """The solution `d` for `rhs` after `count` sweeps of this round, and the size of its last `step`.
 
+    From the second round on it `is_tie`, and from the third `jump` is the step with which the last one ended.
+    """
+
+    rhs: Point
+    jump: jax.Array
     d: Point
-    is_retry: jax.Array
     count: jax.Array  # type: ignore[assignment]
-    change: jax.Array
+    step: jax.Array
+    is_tie: jax.Array
     error: jax.Array
     goes_on: jax.Array
 
 
-def refine(correction: Callable[[Sweep], tuple[Point, Point]], rhs: Point, is_wanted: jax.Array) -> Point:
-    """The solution of a linear system: zero unless `is_wanted`, and NaN if two attempts do not converge.
+def refine(
+    correction: Callable[[Point, Point, jax.Array], tuple[Point, Point]],
+    rhs: Point,
+    is_wanted: jax.Array,
+    is_adjoint: bool,
+) -> Point:
+    """The solution of a linear system: zero unless `is_wanted`, and NaN if the arithmetic cannot resolve it.
 
-    `correction` gives the residual of a sweep's d, and an approximate solution for that residual. A solution
-    is good if its residual is small, or if only y still moves, as it does along dependent constraints.
+    `correction(rhs, d, is_tie)` gives the residual of d, and R times that.
     """
-    size, real = norm(rhs), jnp.finfo(rhs.y.dtype)
-    zero, accepted = jnp.zeros_like(size), _ACCEPTED[real.bits]
-    first = Sweep(jax.tree.map(jnp.zeros_like, rhs), jnp.asarray(False), jnp.int32(0), zero, zero, is_wanted)
 
-    def sweep(old: Sweep) -> Sweep:
-        residual, step = correction(old)
-        d = jax.tree.map(jnp.add, old.d, step)
-        length = norm((d.X, d.S))
-        change = jnp.where(length > 0, norm((step.X, step.S)) / length, 0)
-        is_taken = (old.count < 2) | (change < _LEAST_GAIN * old.change)
-        # The next sweep would shrink the change as this one did.
-        ahead = jnp.where(is_taken, change * jnp.minimum(change / (old.change + real.tiny), 1), change)
-        error = jnp.fmin(ahead, norm(residual) / (size + real.tiny))
-        goes_on = is_taken & (ahead > default_tolerance(real.dtype) / 10) & (old.count < _MAX_SWEEPS)
-        new = Sweep(linalg.select(is_taken, d, old.d), old.is_retry, old.count + 1, change, error, goes_on)
-        is_retry = ~goes_on & ~old.is_retry & ~(error <= accepted)
-        return linalg.select(
-            old.goes_on, linalg.select(is_retry, first._replace(is_retry=jnp.asarray(True)), new), old
+    def length(d: Point) -> jax.Array:
+        """The adjoint's first block, the multiplier of complementarity, can dwarf the gradients."""
+        return norm(d[is_adjoint:])
+
+    unit, real = norm(rhs), jnp.finfo(rhs.y.dtype)
+    tol, (accepted, share) = default_tolerance(real.dtype) / 10, _ACCEPTED[real.bits]
+    zero, nothing = jnp.zeros_like(unit), jax.tree.map(jnp.zeros_like, rhs)
+    first = _Sweep(rhs, zero + jnp.inf, nothing, jnp.int32(0), zero, jnp.asarray(False), zero, is_wanted)
+
+    def sweep(carry: tuple[_Sweep, jax.Array]) -> tuple[_Sweep, jax.Array]:
+        old, number = carry
+        residual, change = correction(old.rhs, old.d, old.is_tie)
+        d, step, count = jax.tree.map(jnp.add, old.d, change), length(change), old.count + 1
+        ratio, size = step / (old.step + real.tiny), length(d) + share * unit + real.tiny
+        # The next sweep would shrink the step as this one did. One that stays has been added in every sweep.
+        is_stuck = (count > 2) & ~(ratio < _LEAST_GAIN)
+        error = jnp.where(is_stuck, count, jnp.clip(ratio, 1 / CLEAR_RANK, 1)) * step / size
+        has_jump = is_stuck & (error > tol**0.5 / 10)
+        is_over = is_stuck & (~has_jump | (count >= _LEAST_SWEEPS))
+        # In float32 a jump's rounding is as large as the rest of the solution.
+        restarts = is_over & has_jump & (step < _LEAST_GAIN * old.jump) & (real.bits == 64)
+        goes_on = (restarts | ~is_over & ((error > tol) | (count < 2))) & (number < _MAX_SWEEPS)
+        rest, jump = linalg.select(
+            old.is_tie, (jax.tree.map(jnp.subtract, old.rhs, residual), step), first[:2]
         )
+        again = first._replace(rhs=rest, jump=jump, is_tie=restarts, error=first.jump)
+        new = linalg.select(restarts, again, old._replace(d=d, count=count, step=step, error=error))
+        new = new._replace(goes_on=goes_on)
+        return linalg.select(old.goes_on, new, old), number + 1
 
-    start = linalg.batched_like(is_wanted & (size > 0), first)
-    last = linalg.while_loop(lambda state: linalg.anywhere(state.goes_on), sweep, start)
-    return jax.tree.map(lambda d: jnp.where(last.error <= accepted, d, jnp.nan), last.d)
+    start = linalg.batched_like(is_wanted & (unit > 0), first), jnp.int32(0)
+    last, _ = linalg.while_loop(lambda carry: linalg.anywhere(carry[0].goes_on), sweep, start)
+    blocks = jnp.stack([norm(last.d.X), norm(last.d.S)])
+    error = last.error * (length(last.d) + share * unit)
+    if real.bits == 32:
+        error += _POINT_ERROR * real.eps * blocks.max() ** 2 / (unit + real.tiny)
+    is_sure = error <= accepted * (blocks[int(is_adjoint) :].min() + share * unit)
+    return jax.tree.map(lambda d: jnp.where(is_sure, d, jnp.nan), last.d)

@@ -28,7 +28,7 @@ class Quality(NamedTuple):
 
     Attributes:
         objective, dual_objective, complementarity: the two objectives, and <X, S>.
-        size: what an error in the objective is relative to, at the strictest.
+        size: the `own_size`, which the complementarity is relative to.
         residuals: the norms of the primal and the dual residual, as (2,).
         reported: the same as `Solution` reports them: relative, and in the user's units.
         effects: how far each of the two can move the objective, by `effect`.
@@ -57,19 +57,19 @@ class Quality(NamedTuple):
         primal, dual = program.objective(point), program.dual_objective(point)
         complementarity, one = linalg.inner(point.X, point.S), 1 / program.units.objective
         size = abs(primal) + abs(dual)
-        own_size = one + model_size(size, primal, program.model.offset)
+        model = one + model_size(size, primal, program.model.offset)
         gross = _Sizes.of(program.units, point, r)
         gap = jnp.stack([abs(primal - dual), abs(complementarity), *gross.effects]).max()
 
         def errors(net: _Sizes) -> tuple[jax.Array, jax.Array]:
             # Under a quadratic cost, the other side's rounding moves the model's value only to second order.
             effect = jnp.where(program.model.sides() | (program.Q is None), gross.effects, net.effects).max()
-            value = jnp.maximum(gap / (one + size), jnp.maximum(complementarity, effect) / own_size)
+            value = jnp.maximum(gap / (one + size), jnp.maximum(complementarity, effect) / model)
             return jnp.append(net.reported, value), jnp.append(net.scaled / 2, gap / (1 + size))
 
         found = errors(gross)
         if tol is not None:
-            is_inflated = (gross.effects > tol * own_size) & (program.Q is not None)
+            is_inflated = (gross.effects > tol * model) & (program.Q is not None)
             is_short = (jnp.maximum(gross.reported, gross.scaled / 2) > tol) | is_inflated
             is_rounding = (is_short & gross.is_rounding).any()
 
@@ -83,9 +83,8 @@ class Quality(NamedTuple):
         gains = linear_gains(program, point)
         images = jnp.stack([norm((program.C, program.c)), norm(program.b)]) + gross.scaled[::-1]
         smallness = jnp.where(gains > 0, images / gains, jnp.inf)
-        return cls(
-            primal, dual, complementarity, jnp.minimum(own_size, 1 + size), *gross[:3], *found, smallness
-        )
+        least = own_size(program, point, size, primal)
+        return cls(primal, dual, complementarity, least, *gross[:3], *found, smallness)
 
     @property
     def worst(self) -> jax.Array:
@@ -121,6 +120,30 @@ class _Sizes(NamedTuple):
 def model_size(size: jax.Array, objective: jax.Array, offset: jax.Array) -> jax.Array:
     """The two objectives' `size`; or that of the model's value, if its constant cancels most of them."""
     return jnp.minimum(size, 2 * abs(objective + offset))
+
+
+def own_size(program: Program, point: Point, size: Any = None, objective: Any = None) -> jax.Array:
+    """The objectives' `size`, or less if they hold a constant, which measuring from the point removes."""
+    if size is None:
+        objective = program.objective(point)
+        size = 2 * abs(objective)
+    varying = jnp.minimum(model_size(size, objective, program.model.offset), spread(program, point))
+    return jnp.minimum(1 + size, 1 / program.units.objective + varying)
+
+
+def spread(program: Program, point: Point) -> jax.Array:
+    """The objective's size, as measured from the point."""
+    X, S = norm(point.X), norm(point.S)
+    return X * (S if program.Q is None else jnp.minimum(X, S))
+
+
+def balance(program: Program, point: Point, size: jax.Array) -> jax.Array:
+    """The factor for X, and the divisor for S, that makes them alike; neither counts as below `size`."""
+    if program.Q is not None:  # which ties their units together
+        return jnp.ones_like(size)
+    sides = jnp.stack([norm(point.X), norm(point.S)])
+    X, S = jnp.maximum(sides, jnp.minimum(size / jnp.maximum(sides.max(), 1), 1))
+    return jnp.sqrt(S / X)
 
 
 def effect(multipliers: Any, residual: Any, weight: Any = 1) -> jax.Array:

@@ -105,7 +105,8 @@ def _rays(program: Program, point: Point, quality: Quality, least: jax.Array) ->
     errors = others.at[0].max(_largest(of_slack))
 
     gains = linear_gains(program, ray)
-    has_gain = _doubts(sizes, bound, terms, slack, others) < _MARGIN * checking_tolerance(y.dtype) * gains
+    allowed = _MARGIN * checking_tolerance(y.dtype, program.model.noise)
+    has_gain = _doubts(sizes, bound, terms, slack, others) < allowed * gains
     # If a side is infeasible, its residual can never fall below the ray's objective over its length.
     is_unrefuted = 2 * quality.residuals >= gains / jnp.stack([norm(y), norm((X, u))])
     return Rays(ray, jnp.where(has_gain & is_unrefuted, errors, jnp.inf))
@@ -129,7 +130,9 @@ def _doubts(sizes: Program, bound: Point, terms: _Equations, slack: Any, others:
     units = _entry_bounds(sizes, terms.adjoint)
     # S is in the cone, so -A*(y) is outside it by no more than the norm of what is left of their sum.
     outside = norm(_ratios(slack, jax.tree.map(lambda a, b: jnp.where(a > 0, a, b), units, terms.adjoint)))
-    errors = jnp.maximum(others.at[0].max(outside), jnp.finfo(others.dtype).eps)
+    errors = jnp.maximum(
+        others.at[0].max(outside), max(float(jnp.finfo(others.dtype).eps), sizes.model.noise / 4)
+    )
     # The constraints in the ray suggest a size for X, by which that error is multiplied.
     inverses = jax.tree.map(lambda a: jnp.where(a > 0, 1 / a, 0), (units, terms.free[0]))
     rows = sizes.image(*inverses)

@@ -12,7 +12,7 @@ from jax import lax
 from fwjax._data.layout import Layout, Stacked
 from fwjax._data.problem import Problem
 from fwjax._data.program import Program
-from fwjax._data.settings import Settings, default_tolerance
+from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._judge.quality import Quality, linear_gains, relative_gap
@@ -29,6 +29,7 @@ class Algorithm(abc.ABC):
     """
 
     max_steps: ClassVar[int]
+    tolerance: ClassVar[float] = 0  # the default of `tol`, where it is above that of the precision
     reformulations: ClassVar[tuple[Reformulator, ...]] = ()  # those that it takes, in their order
     takes_every_cone: ClassVar[bool] = False  # and a quadratic cost
     proves_infeasibility: ClassVar[bool] = True
@@ -49,10 +50,6 @@ class Algorithm(abc.ABC):
     @abc.abstractmethod
     def step(self, program: Any, settings: Settings, state: Any) -> Any:
         """One step. Under `vmap` it also meets states that have ended, and must end on them too."""
-
-    def tolerance(self, dtype: Any) -> float:
-        """The default of `tol`."""
-        return default_tolerance(dtype)
 
     def scaled(self, problem: Problem) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""

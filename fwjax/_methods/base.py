@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.problem import Problem, stacked
-from fwjax._data.settings import Settings
+from fwjax._data.precision import Precision
+from fwjax._data.problem import Problem, check_problem, noise_of, stacked
+from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._judge import verdict
@@ -42,6 +43,7 @@ class State:
     _iterate: Any
     _settings: Settings
     _needs_check: jax.Array
+    _precision: Precision
 
 
 class Method(abc.ABC):
@@ -51,34 +53,48 @@ class Method(abc.ABC):
     def _algorithm(self) -> Algorithm: ...
 
     @linalg.standard_promotion
-    def init(self, problem: Problem, *, tol: Any = None, max_steps: Any = None, start: Any = None) -> State:
+    def init(
+        self,
+        problem: Problem,
+        *,
+        tol: Any = None,
+        max_steps: Any = None,
+        start: Any = None,
+        dtype: Any = None,
+    ) -> State:
         """The state before the first `step`. The options are those of `solve`."""
-        algorithm, settings = prepare(problem, self, tol, max_steps, None)
-        route = _route(problem, algorithm, settings)
-        point = algorithm.prepare(route.problem, route.settings, route.forward(start))
-        return _init(route.problem, algorithm, route.settings, point)
+        check_problem(problem, "solve")
+        precision = Precision.of(problem.b.dtype, dtype)
+
+        def run() -> State:
+            given = precision.problem(problem)
+            algorithm, settings = prepare(given, self, tol, max_steps, None)
+            route = _route(given, algorithm, settings)
+            point = algorithm.prepare(route.problem, route.settings, route.forward(start))
+            return _init(route.problem, algorithm, route.settings, point, precision)
+
+        return precision.run(run, (self, problem, tol, max_steps, start))
 
     def step(self, problem: Problem, state: State) -> State:
         """The state one step later; the same state once it is `done`."""
-        return _step(problem, self._algorithm(), state)
+        return state._precision.run(lambda: _step(problem, self._algorithm(), state), (self, problem, state))
 
     def solution(self, problem: Problem, state: State) -> Solution:
         """What `solve` would return if it stopped at `state`: `MAX_STEPS` unless it is `done`."""
-        may_check = linalg.is_traced(state) or bool(state._needs_check)  # a check is a whole run to compile
         algorithm = self._algorithm()
-        return _solution(problem, algorithm, state, may_check and algorithm.proves_infeasibility)
+        may_check = linalg.is_traced(state) or bool(state._needs_check)  # a check is a whole run to compile
+        run = functools.partial(
+            _solution, problem, algorithm, state, may_check and algorithm.proves_infeasibility
+        )
+        return state._precision.run(run, (self, problem, state))
 
 
 def prepare(
     problem: Problem, method: Method, tol: Any, max_steps: Any, smoothing: Any
 ) -> tuple[Algorithm, Settings]:
-    """Check the user's arguments."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a fwjax.Problem, not {type(problem).__name__}.")
-    if jnp.ndim(problem.b) != 1:
-        raise ValueError("This Problem holds a batch: solve it under jax.vmap.")
+    """Check the user's options."""
     algorithm, dtype = method._algorithm(), jax.dtypes.canonicalize_dtype(problem.b.dtype)
-    tol = algorithm.tolerance(dtype) if tol is None else tol
+    tol = max(algorithm.tolerance, default_tolerance(dtype, noise_of(problem))) if tol is None else tol
     settings = Settings.of(dtype, tol, algorithm.max_steps if max_steps is None else max_steps, smoothing)
     return algorithm, settings
 
@@ -87,33 +103,47 @@ def _route(problem: Problem, algorithm: Algorithm, settings: Settings) -> Route:
     return choose(problem, algorithm, settings, Call(is_stepped=True))
 
 
-def _state(algorithm: Algorithm, program: Any, settings: Settings, iterate: driver.Iterate) -> State:
+def _state(
+    algorithm: Algorithm, program: Any, settings: Settings, iterate: Any, precision: Precision
+) -> State:
     status, needs_check = driver.status(program, settings, iterate), jnp.asarray(False)
     if algorithm.proves_infeasibility:
         needs_check = verdict.needs_feasibility_check(program, status, iterate.is_feasible)
-    private: Any = {"_iterate": iterate, "_settings": settings, "_needs_check": needs_check}
-    return State(status != driver.RUNNING, iterate.steps, **vars(iterate.record), **private)
+    private: Any = {
+        "_iterate": iterate,
+        "_settings": settings,
+        "_needs_check": needs_check,
+        "_precision": precision,
+    }
+    return State(
+        status != driver.RUNNING, iterate.steps, **vars(precision.to_data(iterate.record)), **private
+    )
 
 
 @linalg.jit
-def _init(problem: Problem, algorithm: Algorithm, settings: Settings, start: Any) -> State:
+def _init(
+    problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, precision: Precision
+) -> State:
     program, scaling = algorithm.scaled(problem)
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.init(program, settings, start and scaling.from_user(start))
-    return _state(algorithm, program, settings, iterate)
+    return _state(algorithm, program, settings, iterate, precision)
 
 
 @linalg.jit
 def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
-    program, _ = algorithm.scaled(_route(problem, algorithm, state._settings).problem)
+    program, _ = algorithm.scaled(
+        _route(state._precision.problem(problem), algorithm, state._settings).problem
+    )
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.step(program, state._settings, state._iterate)
-    return _state(algorithm, program, state._settings, linalg.select(state.done, state._iterate, iterate))
+    iterate = linalg.select(state.done, state._iterate, iterate)
+    return _state(algorithm, program, state._settings, iterate, state._precision)
 
 
 @functools.partial(linalg.jit, static_argnames="may_check")
 def _solution(problem: Problem, algorithm: Algorithm, state: State, may_check: bool) -> Solution:
-    route = _route(problem, algorithm, state._settings)
+    route = _route(state._precision.problem(problem), algorithm, state._settings)
     (program, scaling), settings = algorithm.scaled(route.problem), state._settings
     status = jnp.where(state.done, driver.status(program, settings, state._iterate), Status.MAX_STEPS)
     outcome = driver.Outcome(state._iterate.point, status.astype(jnp.int32), state.steps, None)
@@ -121,6 +151,5 @@ def _solution(problem: Problem, algorithm: Algorithm, state: State, may_check: b
         outcome, _ = driver.check_feasibility(
             algorithm, program, settings, None, outcome, is_wanted=state._needs_check
         )
-    return route.back(
-        algorithm.solution(stacked(route.problem).layout, program, scaling, settings.tol, outcome)
-    )
+    solution = algorithm.solution(stacked(route.problem).layout, program, scaling, settings.tol, outcome)
+    return state._precision.to_data(route.back(solution))

@@ -21,7 +21,7 @@ _ROUNDINGS = 8  # the error of a short sum
 _NOISE = _ROUNDINGS * np.finfo(np.float64).eps
 
 
-def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: jax.Array) -> jax.Array:
+def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: jax.Array, noise: float) -> jax.Array:
     """Whether each row is noise, from the stacks as `given` and their `hermitian` parts, as (m,).
 
     A row is noise if it is slight, or what rounding left of a skew matrix. Its b must be at that level too.
@@ -29,7 +29,7 @@ def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: jax.Array) -> ja
     hermitian = [mapped(xp.abs, A) for A in hermitian]
     size = total(map(row_sums, hermitian))
     source = total(row_sums(mapped(xp.abs, A)) for A in given)
-    level = _ROUNDINGS * np.finfo(b.dtype).eps
+    level = _ROUNDINGS * max(float(np.finfo(b.dtype).eps), noise)
     is_skew, is_slight = size <= level * source, are_slight(hermitian)
     b = xp.abs(b)
     X_size = xp.where(is_skew | is_slight, 0, b / size).max(initial=0)

@@ -64,7 +64,7 @@ def _scale(problem: Problem) -> tuple[Program, Scaling]:
     data = Presolved.of(from_stacks(*stacked(problem)._replace(C=dense_cost(problem))))
     (*C, c), (*A, F), b, Q, units, model, scaling = data.scaled(data.equilibrated())
     operator, C = Operator.of(stacked(problem).A, tuple(A), len(b)), [stack[0] for stack in C]
-    c, F, is_valid = c[0, :, 0, 0], F[..., 0, 0], data.is_valid & _is_convex(Q)
+    c, F, is_valid = c[0, :, 0, 0], F[..., 0, 0], data.is_valid & _is_convex(Q, model.noise)
     return Program(tuple(C), operator, b, c, F, Q, data.cones, units, model, is_valid), scaling
 
 
@@ -103,9 +103,9 @@ class Presolved(NamedTuple):
         c, F = data.free or (zeros(0, b.dtype), zeros((len(b), 0), b.dtype))
         C = (*(symmetrised(as_constraint(stack)) for stack in data.C), c[None, :, None, None])
         A = (*map(symmetrised, data.A), F[..., None, None])
-        is_kept = ~is_noise(*stop_gradient(((*data.A, A[-1]), A, b)))
-        A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), xp.where(is_kept, b, 0)
         model = stop_gradient(data.model) or Model(*zeros(2, b.dtype))
+        is_kept = ~is_noise(*stop_gradient(((*data.A, A[-1]), A, b, model.noise)))
+        A, b = tuple(weighted(stack, is_kept.astype(b.dtype)) for stack in A), xp.where(is_kept, b, 0)
         return cls(C, A, b, Q, cones_of(data), model, is_valid)
 
     def equilibrated(self, is_always: bool = False) -> Stacks:
@@ -180,12 +180,12 @@ def _with_quadratic(Q: jax.Array, cost: jax.Array, rhs: jax.Array) -> tuple[jax.
     return cost, xp.where(rhs > 0, rhs, 1)
 
 
-def _is_convex(Q: jax.Array | None) -> Any:
+def _is_convex(Q: jax.Array | None, noise: float) -> Any:
     """Whether Q is psd to within rounding."""
     if Q is None or not len(Q):
         return True
     Q, largest = stop_gradient(Q), _largest(Q)
-    margin = np.finfo(Q.dtype).eps ** 0.5 * linalg.namespace(Q).eye(len(Q), dtype=Q.dtype)
+    margin = max(float(np.finfo(Q.dtype).eps), noise) ** 0.5 * linalg.namespace(Q).eye(len(Q), dtype=Q.dtype)
     return linalg.all_finite(linalg.cholesky(Q / xp.where(largest > 0, largest, 1) + margin))
 
 

@@ -21,12 +21,13 @@ from fwjax._verify.factored import factored_errors, is_compact
 __all__ = ["Verification", "numpy_blocks", "verify"]
 
 _ROUNDING = {8: 1e-13, 4: 2e-6}  # of an equation, relative to its terms, by the width of a float in bytes
+_OF_ENTRIES = 0.1  # the share of that which comes from rounding the solution itself
 
 
 class DimacsErrors(NamedTuple):
     """The six errors of the 7th DIMACS Challenge, in its order. The last two have a sign.
 
-    Where a residual would fail, the rounding of each equation's own terms is first taken off.
+    Where one would fail, the rounding of the terms of each is first taken off.
     """
 
     primal_residual: float
@@ -108,25 +109,27 @@ def _dimacs_errors(
     b_size, C_size, size = 1 + largest([data.b]), 1 + largest([*data.C, data.c]), 1 + abs(primal) + abs(dual)
     slack = [C - Ay - s for C, Ay, s in zip(data.C, data.adjoint(y), S, strict=True)]
     sides = [[data.apply(X, u) + data.Q @ y - data.b], [*slack, data.c - data.F.T @ y]]
-    if norm(sides[0]) > tol * b_size or norm(sides[1]) > tol * C_size:
-        # No point can meet an equation more closely than its own terms are rounded.
-        sizes = data.absolute()
-        terms = (
-            [sizes.apply(list(map(abs, X)), abs(u)) + sizes.Q @ abs(y)],
-            [*sizes.adjoint(abs(y)), sizes.F.T @ abs(y)],
-        )
-        sides = [
-            [np.maximum(abs(r) - rounding * term, 0) for r, term in zip(*pair, strict=True)]
-            for pair in zip(sides, terms, strict=True)
-        ]
-    return DimacsErrors(
-        norm(sides[0]) / b_size,
-        violation(data.cones, X, is_dual=True) / b_size,
-        norm(sides[1]) / C_size,
-        violation(data.cones, S, is_dual=False) / C_size,
-        float((primal - dual) / size),
-        float(inner(X, S) / size),
-    )
+    outside = [violation(data.cones, X, is_dual=True), violation(data.cones, S, is_dual=False)]
+    others, units = np.array([*outside, primal - dual, inner(X, S)]), [b_size, C_size, size, size]
+
+    def errors(sides: list, others: np.ndarray) -> DimacsErrors:
+        X_cone, S_cone, *gaps = (others / units).tolist()
+        return DimacsErrors(norm(sides[0]) / b_size, X_cone, norm(sides[1]) / C_size, S_cone, *gaps)
+
+    if not np.max(np.abs(found := errors(sides, others))) > tol:
+        return found
+    # No point can meet an equation more closely than its own terms are rounded.
+    sizes, X, S, y, u = data.absolute(), list(map(abs, X)), list(map(abs, S)), abs(y), abs(u)
+    terms = [sizes.apply(X, u) + sizes.Q @ y], [*sizes.adjoint(y), sizes.F.T @ y]
+    gap_terms = inner([*map(abs, data.C), abs(data.c), abs(data.b)], [*X, u, y])
+    others_terms = np.array([norm(X), norm(S), gap_terms, inner(X, S)])
+
+    def net(error: np.ndarray, terms: np.ndarray, share: float = 1) -> np.ndarray:
+        return np.sign(error) * np.maximum(abs(error) - share * rounding * terms, 0)
+
+    sides = [list(map(net, *pair)) for pair in zip(sides, terms, strict=True)]
+    pairs = zip(found, errors(sides, net(others, others_terms, _OF_ENTRIES)), strict=True)
+    return DimacsErrors(*(less if abs(less) <= tol < abs(whole) else whole for whole, less in pairs))
 
 
 def _check_arguments(problem: Any, solution: Any, tol: Any) -> None:

@@ -20,7 +20,6 @@ from fwjax._data.status import Status
 from fwjax.cvxpy import _options
 from fwjax.cvxpy._checks import batch_axes, check_model
 from fwjax.cvxpy._solution_map import SolutionMap
-from fwjax.cvxpy._wide import call_in_float64
 
 # fwjax does the work whichever is named. The name decides what cvxpylayers would allow.
 _QUADRATIC_SOLVERS = ("FWJAX", "MOREAU", "CUCLARABEL", "MPAX")
@@ -32,9 +31,8 @@ _HAS_POINT = (Status.OPTIMAL, Status.ALMOST_OPTIMAL, Status.MAX_STEPS)
 class CvxpyLayer:
     """cvxpylayers' `CvxpyLayer` for JAX, solved by fwjax: a program moves by changing the import.
 
-    It is pure JAX, so `jit`, `vmap` and derivatives of every order apply, whichever `solver` is named. It
-    works in float64. Without `jax_enable_x64` that holds for a plain call and one `grad`, and any other
-    transformation works in float32.
+    It is pure JAX, so `jit`, `vmap` and derivatives of every order apply, whichever `solver` is named.
+    Results have the widest precision that JAX allows.
 
     Args:
         problem: a `cvxpy.Problem` that follows the DPP rules.
@@ -47,6 +45,7 @@ class CvxpyLayer:
         canon_backend: passed on to CVXPY.
         solver_args: default options. Tolerances and iteration limits count, under any solver's names, and so
             do `smoothing` and `raise_on_error`. The others are accepted and have no effect.
+        dtype: that of the arithmetic, as in `fwjax.solve`.
     """
 
     def __init__(
@@ -59,6 +58,8 @@ class CvxpyLayer:
         verbose: bool = False,
         canon_backend: str | None = None,
         solver_args: Mapping[str, Any] | None = None,
+        *,
+        dtype: Any = None,
     ) -> None:
         self._solver = "FWJAX" if solver is None else solver
         is_quadratic = self._solver in _QUADRATIC_SOLVERS
@@ -67,7 +68,7 @@ class CvxpyLayer:
             known = ", ".join(("DIFFCP", *_QUADRATIC_SOLVERS))
             raise RuntimeError(f"Unknown solver {solver!r}: the layer takes None or one of {known}.")
         self._parameters, self._solver_args = tuple(parameters), dict(solver_args or {})
-        self._options = {"verbose": bool(verbose)} | _options.adopt(solver_args)
+        self._options = {"verbose": bool(verbose), "dtype": dtype} | _options.adopt(solver_args)
         with quad_form_dpp_scope() if is_quadratic else contextlib.nullcontext():
             self._map = SolutionMap(problem, parameters, variables, canon_backend=canon_backend, gp=gp)
         self._last: Solution | None = None
@@ -93,20 +94,18 @@ class CvxpyLayer:
             _options.check_for_diffcp(given)
         options = self._options | _options.adopt(solver_args)
 
-        def solve(*arrays: jax.Array) -> tuple[jax.Array, ...]:
-            start = self._last if warm_start and self._last and self._last.status.shape == batch else None
-            result, solution = self._map(arrays, axes, options, start)
-            status = _known(result.status)
-            if status is None:
-                return result.variables
+        # In the widest precision that JAX allows, as cvxpylayers' solvers take them.
+        arrays = [jnp.asarray(value, complex if jnp.iscomplexobj(value) else float) for value in params]
+        start = self._last if warm_start and self._last and self._last.status.shape == batch else None
+        is_rounded = any(getattr(value, "dtype", None) in (np.float32, np.complex64) for value in params)
+        result, solution = self._map(
+            arrays, (float, np.float32 if is_rounded else float), axes, options, start
+        )
+        if (status := _known(result.status)) is not None:
             if self._solver in _WARM_SOLVERS:
                 self._last = jax.tree.map(_known, solution) if (status == Status.OPTIMAL).all() else None
             _report(status, given.get("raise_on_error", self._solver != "MOREAU"))
-            return result.variables
-
-        # In the widest precision that JAX allows, as cvxpylayers' solvers take them.
-        arrays = [jnp.asarray(value, complex if jnp.iscomplexobj(value) else float) for value in params]
-        return call_in_float64(solve, arrays)
+        return result.variables
 
 
 def _known(array: jax.Array) -> np.ndarray | None:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from fwjax._data import inputs
 from fwjax._methods.base import Method
@@ -18,7 +17,7 @@ from fwjax.cvxpy._solution_map import LayerResult, SolutionMap
 class Layer:
     """The function from a CVXPY model's parameters to its solution.
 
-    Once built it is pure JAX, so every transformation applies. The precision follows the arguments.
+    Once built it is pure JAX, so every transformation applies. Results have the precision of the arguments.
 
     Args:
         problem: a `cvxpy.Problem` that follows the DPP rules.
@@ -29,6 +28,7 @@ class Layer:
         solver_args: defaults for `tol`, `max_steps`, `smoothing` and `verbose`.
         verbose: whether to print the solver's progress.
         canon_backend: passed on to CVXPY.
+        dtype: that of the arithmetic, as in `fwjax.solve`.
     """
 
     def __init__(
@@ -42,10 +42,11 @@ class Layer:
         solver_args: Mapping[str, Any] | None = None,
         verbose: bool = False,
         canon_backend: str | None = None,
+        dtype: Any = None,
     ) -> None:
         check_model(problem, parameters, variables)
         self._parameters = tuple(parameters)
-        self._options = {"verbose": verbose} | _options.read(solver_args)
+        self._options = {"verbose": verbose, "dtype": dtype} | _options.read(solver_args)
         self._map = SolutionMap(problem, parameters, variables, method, form, canon_backend)
 
     def __call__(self, *values: Any, solver_args: Mapping[str, Any] | None = None) -> tuple[jax.Array, ...]:
@@ -60,12 +61,9 @@ class Layer:
     def solve(self, *values: Any, solver_args: Mapping[str, Any] | None = None) -> LayerResult:
         """Like calling the layer, but with the optimal value and the status too."""
         options = self._options | _options.read(solver_args)
-        return self._map(*self._read(values), options)[0]
-
-    def _read(self, values: Sequence[Any]) -> tuple[list[jax.Array], tuple[int | None, ...]]:
-        """The values in one precision, and their batch axes."""
         axes, _ = batch_axes(self._parameters, values)
         given = [inputs.read(p.name(), value) for p, value in zip(self._parameters, values, strict=True)]
         real = inputs.precision(given)
-        arrays = [jnp.asarray(value.cast(real, value.is_complex).dense()) for value in given]
-        return arrays, axes
+        return self._map(
+            [value.cast(real, value.is_complex).dense() for value in given], (real, real), axes, options
+        )[0]

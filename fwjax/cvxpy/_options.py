@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-_NAMES = ("tol", "max_steps", "smoothing", "history", "verbose")
+_NAMES = ("tol", "max_steps", "smoothing", "history", "verbose", "dtype")
 # What SCS, Clarabel and cvxpylayers call the same things.
 _ALIASES = {"eps": "tol", "max_iter": "max_steps", "max_iters": "max_steps"}
 
@@ -48,7 +48,7 @@ def adopt(options: Mapping[str, Any] | None) -> dict[str, Any]:
     given = dict(options or {})
     given |= dict(given.pop("ipm_settings", None) or {})  # moreau's tolerances
     given = {name: value for name, value in given.items() if value is not None}
-    known = {"smoothing": given["smoothing"]} if "smoothing" in given else {}
+    known: dict[str, Any] = {name: given[name] for name in ("smoothing", "dtype") if name in given}
     if "verbose" in given:
         known["verbose"] = bool(given["verbose"])
     # A zero turns one of a pair of tolerances off.
@@ -68,6 +68,8 @@ def check_for_diffcp(options: Mapping[str, Any]) -> None:
         raise ValueError(
             f"Solver {options['solve_method']} not supported: diffcp has SCS, ECOS and Clarabel."
         )
-    unknown = sorted(options.keys() - {"smoothing", "verbose", *_TOLERANCES, *_LIMITS, *_DIFFCP, *_SCS})
+    unknown = sorted(
+        options.keys() - {"smoothing", "dtype", "verbose", *_TOLERANCES, *_LIMITS, *_DIFFCP, *_SCS}
+    )
     if method == "SCS" and unknown:
         raise TypeError(f"{unknown[0]!r} is an invalid keyword argument for fwjax, diffcp and SCS.")

@@ -26,7 +26,7 @@ _NOISE = {8: 2e-13, 4: 4e-6}
 _CONSISTENT = {8: 1e-9, 4: 1e-5}
 # No coefficient above this is what elimination left of a row, however large the row was.
 _NEGLIGIBLE = 1e-8
-# A bound this far away is no bound, as in other solvers. In float32 its square must stay in range.
+# A bound this far away is no bound, as in other solvers. In float32 arithmetic its square must stay in range.
 _NO_BOUND = {8: 1e20, 4: 1e12}
 
 
@@ -58,18 +58,18 @@ def without_complex_noise(model: Model, partners: np.ndarray) -> Model:
     total = Linear((2, count), side[begins], np.arange(entries), 1.0)
     gross = Affine((2, count), side, own.parameter, abs(own.value))
 
-    def is_noise(theta: Any) -> Any:
+    def is_noise(theta: Any, bytes_: int) -> Any:
         (A, b), sizes = total(abs(values(theta))), gross(abs(theta))
-        A_limit, b_limit = _NOISE[theta.dtype.itemsize] * (sizes + pick(sizes, other))
+        A_limit, b_limit = _NOISE[bytes_] * (sizes + pick(sizes, other))
         return (A_limit >= A) & (b <= A_limit + b_limit) & (A_limit + b_limit < np.inf)
 
     varies = marks(count, own.row[own.parameter > 0])
     varies |= varies[other]
     ones = np.ones(own.parameter.max(initial=0) + 1)
-    model = model.without(marks(model.height, rows[~varies & is_noise(ones)]))
+    model = model.without(marks(model.height, rows[~varies & is_noise(ones, 8)]))
     fixed, sizes = own.where(~is_constant & (own.parameter == 0)).sizes(count), gross(ones)[0]
     watched = np.flatnonzero(varies & (fixed <= _NOISE[8] * (sizes + sizes[other])))
-    return _switched(model, rows[watched], lambda theta: pick(is_noise(theta), watched))
+    return _switched(model, rows[watched], lambda *values: pick(is_noise(*values), watched))
 
 
 def without_stray_noise(model: Model, partners: np.ndarray) -> Model:
@@ -167,9 +167,11 @@ def with_switches(model: Model, sizes: Sizes) -> Model:
     value, gross = b.row_sums(len(rows)), b._replace(value=abs(b.value)).row_sums(len(rows))
     is_inequality, is_empty, size = model.kinds[rows] == INEQUALITY, is_empty[rows], sizes.coefficients[rows]
 
-    def is_idle(theta: Any) -> Any:
-        constant, bytes_ = value(theta), theta.dtype.itemsize
-        is_infinite = is_inequality & (constant / reach.astype(theta.dtype) >= _NO_BOUND[bytes_])
+    def is_idle(theta: Any, bytes_: int) -> Any:
+        constant = value(theta)
+        is_infinite = is_inequality & (
+            constant / reach.astype(theta.dtype) >= _NO_BOUND[theta.dtype.itemsize]
+        )
         if not is_empty.any():
             return is_infinite
         slack = _CONSISTENT[bytes_] * gross(abs(theta)) + (_NOISE[bytes_] * size).astype(theta.dtype)
@@ -187,19 +189,19 @@ def with_a_cone(model: Model) -> Model:
     return model._replace(terms=terms, kinds=np.where(is_spare, INEQUALITY, model.kinds))
 
 
-def _switched(model: Model, rows: np.ndarray, is_off: Callable[[Any], Any]) -> Model:
-    """Where `is_off(theta)`, an equation among `rows` becomes 0 = 0 and an inequality 1 >= 0."""
+def _switched(model: Model, rows: np.ndarray, is_off: Callable[[Any, int], Any]) -> Model:
+    """Where `is_off(theta, bytes_)`, an equation among `rows` becomes 0 = 0 and an inequality 1 >= 0."""
     if not len(rows):
         return model
     terms, switch = model.terms, np.zeros(model.height, int)
-    switch[rows] = model.parameters.add(len(rows), lambda theta: is_off(theta).astype(theta.dtype))
+    switch[rows] = model.parameters.add(len(rows), lambda t, bytes_: is_off(t, bytes_).astype(t.dtype))
     is_own, base = switch[terms.row] > 0, switch.max() + 1
     own = terms.where(is_own)
     pairs, pair = np.unique(switch[own.row] * base + own.parameter, return_inverse=True)
     off, entry = np.divmod(pairs, base)
     # A selection, since a product with zero would keep an infinity.
     gated = model.parameters.add(
-        len(pairs), lambda t: namespace(t).where(pick(t, off) > 0, 0, pick(t, entry))
+        len(pairs), lambda t, _: namespace(t).where(pick(t, off) > 0, 0, pick(t, entry))
     )
     bounds = rows[model.kinds[rows] == INEQUALITY]
     ones = Terms.constant(bounds, 0)._replace(parameter=switch[bounds])

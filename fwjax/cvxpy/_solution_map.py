@@ -12,12 +12,13 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data import status as statuses
+from fwjax._data.precision import Precision
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._linalg import frozen_unless
 from fwjax._methods.base import Method
-from fwjax._solve import solve
+from fwjax._solve import solve_as_given
 from fwjax.cvxpy import _leaves, _program
 from fwjax.cvxpy._solver import Solver
 from fwjax.cvxpy._translation import Translation
@@ -69,37 +70,44 @@ class SolutionMap:
         self._gp, self._is_primal = gp, [output.id in primal for output in outputs]
         self._sense = -1 if isinstance(problem.objective, cvxpy.Maximize) else 1
         # The solve stays outside these, where it can check its options while they are concrete.
-        self._before, self._after = (
-            jax.jit(linalg.standard_promotion(f)) for f in (self._build, self._recover)
-        )
+        self._before = jax.jit(linalg.standard_promotion(self._build))
+        self._after = jax.jit(linalg.standard_promotion(self._recover))
 
     def __call__(
         self,
-        arrays: Sequence[jax.Array],
-        axes: tuple[int | None, ...],
+        arrays: Sequence[Any],
+        reals: tuple[Any, Any],
+        axes: tuple[Any, ...],
         options: dict[str, Any],
-        start: Solution | None = None,
+        start: Any = None,
     ) -> tuple[LayerResult, Solution]:
-        """Solve for parameters of one precision, with batch `axes`. Also returns fwjax's own solution."""
+        """The result, and fwjax's own solution. `reals` are the types of the results and the data."""
+        options = dict(options)
+        precision = Precision.of(reals[0], options.pop("dtype", None), reals[1])
 
         def member(start: Solution | None, *arrays: jax.Array) -> tuple[LayerResult, Solution]:
-            problem, theta = self._before(*arrays)
-            solution = solve(problem, self._method, start=start, **options)
+            problem, theta = self._before(precision, *arrays)
+            solution = solve_as_given(problem, self._method, start=start, **options)
             return self._after(solution, theta), solution
 
-        return jax.vmap(member, (0, *axes))(start, *arrays) if 0 in axes else member(start, *arrays)
+        def run() -> tuple[LayerResult, Solution]:
+            given = precision.to_work(arrays)
+            return precision.to_data((jax.vmap(member, (0, *axes)) if 0 in axes else member)(start, *given))
 
-    def _build(self, *arrays: jax.Array) -> tuple[Problem, jax.Array]:
+        return precision.run(run, (arrays, options))
+
+    def _build(self, precision: Precision, *arrays: jax.Array) -> tuple[Problem, jax.Array]:
         parts = [
             part.ravel()
             for is_complex, array in zip(self._is_complex, arrays, strict=True)
             for part in ((array.real, array.imag) if is_complex else (array,))
         ]
         parts += [_logarithm(arrays[position]).ravel() for position in self._logarithms]
-        theta = self._theta(jnp.concatenate([jnp.ones(1, parts[0].dtype if parts else float), *parts]))
+        theta = self._theta(jnp.concatenate([jnp.ones(1, precision.work), *parts]))
         # One member's NaN must not reach the gradient of a parameter that the batch shares.
-        theta = self._translation.parameters(frozen_unless(self._translation.is_valid(theta), theta))
-        return self._translation.problem(theta), theta
+        theta = frozen_unless(self._translation.is_valid(theta), theta)
+        theta = self._translation.parameters(theta, precision.given.itemsize)
+        return self._translation.problem(theta, precision.noise), theta
 
     def _recover(self, solution: Solution, theta: jax.Array) -> LayerResult:
         translation, form = self._translation, self._translation.form

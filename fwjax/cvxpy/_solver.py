@@ -18,6 +18,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from fwjax._data.problem import Noise
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._methods.base import Method
@@ -59,9 +60,9 @@ class Answer(NamedTuple):
 class Solver(ConicSolver):
     """Solves CVXPY's continuous models: `problem.solve(solver=Solver())`, or by name, `solver="FWJAX"`.
 
-    `problem.solve` also takes `tol`, `max_steps`, `smoothing`, `history` and `verbose`, as `fwjax.solve`
-    does. The work is done in float64, whatever JAX's setting. `problem.solver_stats.extra_stats` holds the
-    `form` that was used and fwjax's own `solution` of it.
+    `problem.solve` also takes `tol`, `max_steps`, `smoothing`, `history`, `verbose` and `dtype`, as
+    `fwjax.solve` does. The work is done in float64, whatever JAX's setting.
+    `problem.solver_stats.extra_stats` holds the `form` that was used and fwjax's own `solution` of it.
 
     Args:
         method: `PrimalDual()` by default, or a `FactorWidth`.
@@ -146,7 +147,7 @@ class Solver(ConicSolver):
         if not translation.is_valid(theta):
             raise _failure(Status.INVALID_DATA, form.name)
         theta = translation.parameters(theta)
-        problem = translation.problem(theta)
+        problem = translation.problem(theta, Noise(0))
         built = time.perf_counter()
 
         start = memory.start if warm_start else None

@@ -97,14 +97,15 @@ class Parameters:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._rules: list[Callable[[Any], Any]] = []
+        self._rules: list[Callable[[Any, int], Any]] = []
 
-    def __call__(self, theta: Any) -> Any:
+    def __call__(self, theta: Any, bytes_: int = 8) -> Any:
+        """`bytes_` is the width of the floats that the user's values were rounded to."""
         for rule in self._rules:
-            theta = namespace(theta).concatenate([theta, rule(theta)])
+            theta = namespace(theta).concatenate([theta, rule(theta, min(bytes_, theta.dtype.itemsize))])
         return theta
 
-    def add(self, count: int, rule: Callable[[Any], Any]) -> np.ndarray:
+    def add(self, count: int, rule: Callable[[Any, int], Any]) -> np.ndarray:
         """The positions of `count` new entries, which `rule` computes from the earlier ones."""
         self._rules.append(rule)
         self._size += count
@@ -119,7 +120,7 @@ class Parameters:
             pairs, pair = np.unique(p[both] * self._size + q[both], return_inverse=True)
             first, second = np.divmod(pairs, self._size)
             rule = Linear(pairs.shape, np.arange(len(pairs)), first, 1.0, second)
-            parameter[both] = self.add(len(pairs), lambda theta: rule(theta, theta))[pair]
+            parameter[both] = self.add(len(pairs), lambda theta, _: rule(theta, theta))[pair]
         return Terms(left.row[i], right.column[j], parameter, left.value[i] * right.value[j])
 
 

@@ -54,12 +54,12 @@ class Translation:
             xp.where(self._is_bound, ~xp.isnan(given), xp.isfinite(given)).all() & self._has_valid_constants
         )
 
-    def problem(self, theta: Any) -> Problem:
+    def problem(self, theta: Any, noise: problem.Noise) -> Problem:
         """With the constant that its objective lacks, so that errors are relative to the model's value."""
         x, xp, side = self.form.origin(theta), namespace(theta), self.form.side
         # The primal form has the whole quadratic cost in Q. The LMI form has the opposite sign.
         offset = -self.objective(x, theta) if side else self._cost(with_one(x), theta)[0]
-        model = problem.Model(xp.nan_to_num(offset), xp.asarray(side, theta.dtype))
+        model = problem.Model(xp.nan_to_num(offset), xp.asarray(side, theta.dtype), noise)
         return problem.from_stacks(*problem.stacked(self.form.problem(theta))._replace(model=model))
 
     def variables(self, solution: Solution, theta: Any) -> Any:

@@ -94,6 +94,7 @@ def _with_point(
     errors = quality.worst
     # The gap is relative to both objectives, so halving it puts the primal one within tol of the optimum.
     is_done = (errors.max() <= settings.tol) & (errors[2] <= settings.tol / 2)
+    is_done &= quality.complementarity <= settings.tol * quality.size
     if settings.is_smoothed:  # `solve` centres the point from here
         is_near = quality.complementarity <= 2 * program.degree * settings.mu(program)
         is_done |= is_near & (errors[:2].max() <= jnp.sqrt(settings.tol))

@@ -52,10 +52,9 @@ def by_auxiliary_problem(program: Program, settings: Settings, warm: Point | Non
 def at_feasible_point(program: Program, settings: Settings, given: Point | None) -> Started:
     """The user's X. It needs no t; but a bound, since nothing says that the dual has an interior."""
     assert given is not None
-    is_definite, residual = _errors(program, given.X)
-    is_valid = is_definite & (residual <= thresholds.GIVEN_RESIDUAL * default_tolerance(residual.dtype))
+    is_definite, is_feasible, _ = _errors(program, given.X)
     started = _inside(program, given.X, jnp.zeros_like(program.b), 0, False)
-    return started._replace(status=jnp.where(is_valid, started.status, Status.INVALID_DATA))
+    return started._replace(status=jnp.where(is_definite & is_feasible, started.status, Status.INVALID_DATA))
 
 
 def _inside(program: Program, X: Stacks, y: jax.Array, weight: Any, uses_t: bool) -> Started:
@@ -147,10 +146,11 @@ def _distance(program: Program, warm: Point) -> jax.Array:
     return jnp.clip(Quality.of(program, warm).scaled_errors.max(), default_tolerance(program.b.dtype), 1)
 
 
-def _errors(program: Program, X: Stacks) -> tuple[jax.Array, jax.Array]:
-    """Whether X is positive definite, and its relative residual with the best free variables."""
+def _errors(program: Program, X: Stacks) -> tuple[jax.Array, ...]:
+    """Whether X is positive definite, and feasible; and its residual with the best free variables."""
     u = best_free(program.F, program.b - program.A(X), jnp.zeros_like(program.c))
-    return stacks.are_definite(X), norm(program.b - program.image(X, u))
+    residual, tol = norm(program.b - program.image(X, u)), default_tolerance(u.dtype, program.model.noise)
+    return stacks.are_definite(X), residual <= thresholds.GIVEN_RESIDUAL * tol, residual
 
 
 @linalg.jit
@@ -161,11 +161,11 @@ def _measure(problem: Problem, start: Point) -> tuple[jax.Array, ...]:
 
 def require_strictly_feasible(problem: Problem, start: Point) -> None:
     """Raise unless the user's X is strictly feasible, or tracing hides whether it is."""
-    is_valid, is_definite, residual = _measure(*lax.stop_gradient((problem, start)))
-    if any(isinstance(x, jax.core.Tracer) for x in (is_valid, is_definite, residual)) or not is_valid:
+    is_valid, is_definite, is_feasible, residual = _measure(*lax.stop_gradient((problem, start)))
+    if linalg.is_traced((is_valid, is_definite, residual)) or not is_valid:
         return
     advice = "Pass a strictly feasible X, a Solution, or no start at all."
     if not is_definite:
         raise ValueError(f"start is not positive definite. {advice}")
-    if not residual <= thresholds.GIVEN_RESIDUAL * default_tolerance(residual.dtype):
+    if not is_feasible:
         raise ValueError(f"start misses the constraints, by a relative {residual:.1e}. {advice}")

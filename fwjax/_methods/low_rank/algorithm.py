@@ -38,8 +38,8 @@ class LowRank(Method):
     """Burer and Monteiro's method on X = V V', for large problems whose solution has a low rank.
 
     It needs only products with the data, and returns V as `Solution.factor`. `OPTIMAL` rests on a dual point,
-    like any other method's. The default `tol` is 1e-6, or 1e-4 in float32. It is at its best where the
-    constraints fix the diagonal or the trace, and it does not prove infeasibility.
+    like any other method's. The default `tol` is 1e-6, or 1e-4 in float32 arithmetic. It is at its best where
+    the constraints fix the diagonal or the trace, and it does not prove infeasibility.
 
     Args:
         rank: the number of columns of V. With None it starts small, and grows until the dual point exists.
@@ -95,10 +95,8 @@ class BurerMonteiro(Algorithm):
     mesh: Mesh | None = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 2000
+    tolerance: ClassVar[float] = 1e-6
     proves_infeasibility: ClassVar[bool] = False
-
-    def tolerance(self, dtype: Any) -> float:
-        return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
         if settings.is_smoothed:

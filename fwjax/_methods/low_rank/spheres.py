@@ -97,7 +97,7 @@ class Spheres:
 
     def normal(self, V: Stacks, U: Stacks) -> Stacks:
         """The (count, n, 1) factors that, times V, give the part of U that is normal to the spheres."""
-        means = jnp.split(self._means(_products(V, U)), np.cumsum([v.shape[0] * v.shape[1] for v in V])[:-1])
+        means = jnp.split(self.means(_products(V, U)), np.cumsum([v.shape[0] * v.shape[1] for v in V])[:-1])
         return tuple(mean.reshape(*v.shape[:2], 1) for mean, v in zip(means, V, strict=True))
 
     def project(self, V: Stacks, U: Stacks) -> Stacks:
@@ -111,7 +111,8 @@ class Spheres:
     def _sums(self, values: jax.Array) -> jax.Array:
         return scatter(values, self.owner, len(self.radii) + 1)[:-1]
 
-    def _means(self, values: jax.Array) -> jax.Array:
+    def means(self, values: jax.Array) -> jax.Array:
+        """For each row of V, the mean of `values` over its sphere; 0 if it has none."""
         if self.are_rows:
             return jnp.where(self.is_held, values, 0)
         return take(jnp.append(self._sums(values) / jnp.maximum(self.radii**2, 1), 0), self.owner)

@@ -95,7 +95,7 @@ class Placement(NamedTuple):
 def is_dense(pattern: Pattern) -> bool:
     """Whether the matrices of a pattern, taken together, fill much of their stack off its diagonal."""
     _, count, n, _ = pattern.shape
-    return len(np.unique(_places(pattern)[pattern.i != pattern.j])) >= _DENSE_FILL * count * n * n
+    return len(np.unique(pattern.places()[pattern.i != pattern.j])) >= _DENSE_FILL * count * n * n
 
 
 def placements(pattern: Pattern) -> list[Placement]:
@@ -105,7 +105,7 @@ def placements(pattern: Pattern) -> list[Placement]:
     found = [Placement(Diagonal(), (count, n), on, pattern.block[on] * n + pattern.i[on])] if len(on) else []
     if not len(off):
         return found
-    places, which = np.unique(_places(pattern)[off], return_inverse=True)
+    places, which = np.unique(pattern.places()[off], return_inverse=True)
     row, column = places // n, places // (n * n) * n + places % n
     lengths = np.bincount(row, minlength=count * n)
     slots = min(range(1, _MAX_SLOTS + 1), key=lambda slots: _cost(lengths, slots))
@@ -124,10 +124,6 @@ def placements(pattern: Pattern) -> list[Placement]:
 
 def indices(table: np.ndarray) -> jax.Array:
     return constant(table.astype(np.int32))
-
-
-def _places(pattern: Pattern) -> np.ndarray:
-    return np.asarray(np.ravel_multi_index(tuple(pattern.index[1:]), pattern.shape[1:]))
 
 
 def _cost(lengths: np.ndarray, slots: int) -> int:

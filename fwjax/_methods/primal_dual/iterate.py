@@ -129,7 +129,7 @@ def cold_start(program: Program, settings: Settings) -> tuple[Point, Factors]:
     """A multiple of I that is feasible, as under a fixed trace or diagonal; or else a point far out."""
     image = program.A(program.identity())
     x = linalg.inner(image, program.b) / linalg.inner(image, image)
-    is_feasible = norm(x * image - program.b) <= default_tolerance(x.dtype)
+    is_feasible = norm(x * image - program.b) <= default_tolerance(x.dtype, program.model.noise)
     is_feasible &= (x > 0) & (x <= limits.FAR_START[0])
     x = jnp.where(is_feasible, x, limits.FAR_START[0])
     s = jnp.where(is_feasible, jnp.full_like(x, limits.FEASIBLE_START), limits.FAR_START[1])

@@ -23,6 +23,7 @@ from fwjax._methods.base import Method
 from fwjax._methods.primal_dual import mehrotra, phases
 from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, on_axis, warm_start
 from fwjax._reformulate.cliques import decomposed
+from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.pad import padded
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
@@ -45,7 +46,7 @@ class PrimalDual(Method):
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 150
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (decomposed, padded)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (independent, decomposed, padded)
     takes_every_cone: ClassVar[bool] = True
     has_cost_model: ClassVar[bool] = True
 
@@ -101,7 +102,7 @@ class Mehrotra(Algorithm):
             shift=zero,
             phase=jnp.int32(Phase.FOLLOW),
             is_embedded=jnp.asarray(False),
-            progress=phases.first_progress(settings),
+            progress=phases.first_progress(program, settings),
             best=Best.first(program, point),
             steps=jnp.int32(0),
             record=record,

@@ -64,7 +64,7 @@ class Newton:
         )
         self.Z = tuple(part.Z for part in self.parts)
         left, right, low_rank = zip(*(part.terms for part in self.parts), strict=True)
-        self.normal = factorise(structure, program, left, right, state.shift, low_rank, self.point.balance())
+        self.normal = factorise(structure, program, left, right, state.shift, low_rank, self.point.damping())
         zeros, no_gains = jax.tree.map(jnp.zeros_like, (self.Z, jnp.stack([self.kappa, self.kappa])))
         self.W = linalg.cond(
             linalg.anywhere(self.aim.has_dual_residual), self._scaled_residual, lambda: zeros

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
+from fwjax._cones.base import CLEAR_RANK
 from fwjax._data.program import Program
 from fwjax._data.settings import Settings, default_tolerance, least_gap
 from fwjax._data.status import is_solved
+from fwjax._judge.quality import balance, spread
 from fwjax._judge.rays import Rays
-from fwjax._judge.verdict import attainable
+from fwjax._judge.verdict import attainable, loose_tolerance
 from fwjax._linalg import norm
 from fwjax._methods.primal_dual import thresholds as limits
 from fwjax._methods.primal_dual.iterate import Aim, Iterate, Phase, Progress
@@ -104,10 +106,16 @@ def final_mu(program: Program, settings: Settings, state: Iterate) -> jax.Array:
     return limits.FINAL_GAP * state.progress.goal * state.quality.size / program.degree
 
 
-def first_progress(settings: Settings) -> Progress:
+def _wanted(program: Program, settings: Settings) -> jax.Array:
+    """The gap to reach. On rounded data it is two digits below `tol`, for the last digits of a result."""
+    least = jnp.minimum(settings.tol, default_tolerance(settings.tol.dtype))
+    return jnp.maximum(settings.tol / 100, least) if program.model.noise else settings.tol
+
+
+def first_progress(program: Program, settings: Settings) -> Progress:
     """A centred run meets the default tolerance first, so that asking for more loses nothing."""
-    one = jnp.ones((), settings.tol.dtype)
-    goal = attainable(settings.tol) if _ends_centred(settings) else settings.tol
+    one, goal = jnp.ones((), settings.tol.dtype), _wanted(program, settings)
+    goal = attainable(goal) if _ends_centred(settings) else goal
     return Progress(one * goal, jnp.full(8, jnp.inf * one), jnp.int32(0), one, limits.FIRST_PROBE * one)
 
 
@@ -144,7 +152,7 @@ def judged(
             phase == Phase.PROBE, quality.smallness.min() / limits.PROBE_GAP, progress.next_probe
         ),
     )
-    fresh = first_progress(settings)._replace(goal=progress.goal)
+    fresh = first_progress(program, settings)._replace(goal=progress.goal)
     return state._replace(phase=phase, progress=linalg.select(phase == Phase.RESTART, fresh, progress))
 
 
@@ -175,6 +183,7 @@ def events(
 
     # An ALMOST_OPTIMAL run has its answer, unless steps are cheap and its point has a limit to approach.
     has_no_limit = is_feasible & (norm((state.current.X, state.current.u, state.current.y)) > limits.GROWN)
+    has_no_limit &= quality.worst[2] <= loose_tolerance(progress.goal)
     may_get_closer = settings.is_centred & has_stalled & ~has_no_limit & (best.rank > 0)
     has_answer = is_solved(best.status) & ~may_get_closer
 
@@ -246,12 +255,12 @@ def _next_goal(program: Program, settings: Settings, state: Iterate, is_central:
     goal = state.progress.goal
     if not _ends_centred(settings):
         return goal
-    for_ranks = jnp.where(
-        _has_clear_ranks(program, settings, state, is_central), 1, least_gap(goal.dtype) / limits.FINAL_GAP
-    )
-    wanted = jnp.maximum(jnp.minimum(settings.tol, for_ranks), limits.LEAST_GOAL * jnp.finfo(goal.dtype).eps)
+    share = jnp.clip(spread(program, state.current) / state.quality.size, limits.LEAST_SPREAD, 1)
+    wanted = jnp.maximum(_wanted(program, settings), limits.LEAST_GOAL * jnp.finfo(goal.dtype).eps)
+    for_ranks = jnp.minimum(wanted, share * least_gap(goal.dtype) / limits.FINAL_GAP)
+    wanted = jnp.where(_has_clear_ranks(program, settings, state, is_central), wanted, for_ranks)
     lower = goal * default_tolerance(goal.dtype) ** 0.25
-    is_worth_it = (goal > settings.tol) | (2 * wanted < goal)
+    is_worth_it = (goal > _wanted(program, settings)) | (2 * wanted < goal)
     return jnp.where(is_worth_it, jnp.minimum(goal, jnp.where(lower < 2 * wanted, wanted, lower)), goal)
 
 
@@ -259,12 +268,10 @@ def _has_clear_ranks(program: Program, settings: Settings, state: Iterate, is_wa
     """Whether the point is far enough along the path for its derivative to be that of the optimum."""
     if not settings.is_differentiated:
         return True
-    (X, _, S, _), least = (
-        state.current,
-        jnp.sqrt(limits.CLEAR_RANK * state.quality.complementarity / program.degree),
-    )
+    least = jnp.sqrt(CLEAR_RANK * state.quality.complementarity / program.degree)
 
     def test() -> jax.Array:
+        X, _, S, _ = state.current.balanced(balance(program, state.current, state.quality.size))
         return jnp.stack(program.each(lambda cone, *pair: cone.has_clear_rank(*pair, least), X, S)).all()
 
     return linalg.cond(linalg.anywhere(is_wanted), test, lambda: jnp.asarray(True)) | ~is_wanted

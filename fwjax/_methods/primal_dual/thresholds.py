@@ -27,7 +27,7 @@ CENTRING_RANGE = 4  # centring starts once mu is within this factor of the last 
 FAILED_CENTRING, CENTRING_DELAY = 0.3, 100  # a shorter step has failed, and mu falls so much before the next
 CENTRED = 1e-3  # the deviation from the central path that the derivative's refinement makes up for
 NEARLY_CENTRED = 0.25  # the deviation that meets a goal where rounding allows no less
-CLEAR_RANK = 100  # a derivative errs by mu / s^2 at an eigenvalue s of X + S, so s^2 must be this many mu
+LEAST_SPREAD = 1e-6  # the share of its size that a point may shrink to, in search of clear ranks
 LEAST_GOAL = 8  # the least gap to aim at, in roundings
 
 # Stopping.

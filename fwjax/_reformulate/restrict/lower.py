@@ -11,7 +11,7 @@ import numpy as np
 
 from fwjax._data.deferred import Deferred
 from fwjax._data.layout import flat
-from fwjax._data.problem import Model, Problem, from_stacks, stacked
+from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import memory, norm, stop_gradient, xp
 from fwjax._linalg.gather import assemble, beside, matches, pick
@@ -105,6 +105,7 @@ class Lower:
         # The solver's multipliers move the open coordinates of X away from this origin.
         self._x = assemble(pick(b, self._fixing) / self._pivot, self._fixed, basis.size)
         self.offset = xp.sum(self._c * self._x)
+        self._noise = noise_of(original)
         self.problem = self._restricted()
 
     def _restricted(self) -> Problem:
@@ -116,7 +117,7 @@ class Lower:
             F[self._rest],
             xp.zeros((len(self._rest), len(orphan)), b.dtype),
         ]
-        cost = _difference(self._A * self._x, pick(self._b, self._rest))
+        cost = _difference(self._A * self._x, pick(self._b, self._rest), self._noise)
         row = np.full(basis.size, -1)
         row[self._open] = np.arange(len(self._open))
         X = SparseTable(basis.entries(self._x), 0 * basis.position, basis.position, 1)
@@ -133,7 +134,7 @@ class Lower:
             A.append(Sparse(beside(b, values), pattern))
             C.append(in_field(X.at(at)[0] + self._mark, group.is_complex))
         free = (cost, xp.concatenate(coupling, axis=1).T) if len(self._rest) else None
-        model = Model(-self.offset, xp.zeros_like(self.offset))
+        model = Model(-self.offset, xp.zeros_like(self.offset), self._noise)
         return from_stacks(self._cover.layout, C, A, b, free, used=self._cover.used(b.dtype), model=model)
 
     def _largest_orphan(self) -> Any:
@@ -192,11 +193,11 @@ def _split(A: Table, fixing: np.ndarray, rest: np.ndarray, every: np.ndarray) ->
     return assemble(singles.values, singles.row, len(fixing)), A.rows(rest).at(every)
 
 
-def _difference(terms: jax.Array, b: jax.Array) -> jax.Array:
+def _difference(terms: jax.Array, b: jax.Array, noise: float) -> jax.Array:
     """The sums of the rows of `terms`, less b; exactly 0 where only rounding is left.
 
     A constraint that the fixing ones imply is left as 0 = this, and the solver cannot know its scale.
     """
     difference = terms.sum(axis=1) - b
-    is_noise = abs(difference) <= 16 * jnp.finfo(b.dtype).eps * abs(terms).sum(axis=1)
+    is_noise = abs(difference) <= 16 * max(float(jnp.finfo(b.dtype).eps), noise) * abs(terms).sum(axis=1)
     return difference - stop_gradient(xp.where(is_noise, difference, 0))

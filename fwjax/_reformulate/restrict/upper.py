@@ -39,8 +39,9 @@ class Upper:
         stacks = list(zip(self._cover.at, self._cover.layout.groups, strict=True))
         C = [in_field(self._C.at(at)[0], group.is_complex) for at, group in stacks]
         A = [self._constraints(at, group.is_complex) for at, group in stacks]
+        used, model = self._cover.used(original.b.dtype), stacked(original).model
         self.problem = from_stacks(
-            self._cover.layout, C, A, original.b, original.free, used=self._cover.used(original.b.dtype)
+            self._cover.layout, C, A, original.b, original.free, used=used, model=model
         )
 
     def _constraints(self, at: np.ndarray, is_complex: bool) -> Any:
