@@ -25,9 +25,7 @@ _COPIES = 12
 def positive_integer(name: str, value: Any, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`, or an error that names the option."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or isinstance(value, jax.core.Tracer):
-        raise TypeError(
-            f"{name} must be an integer, and a Python integer since it sets shapes; got {value!r}."
-        )
+        raise TypeError(f"{name} must be a Python integer, since it sets shapes; got {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
     return operator.index(value)

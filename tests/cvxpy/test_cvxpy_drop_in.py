@@ -50,6 +50,7 @@ def test_the_same_arguments(theirs):
         ours, own = (
             inspect.signature(getattr(kind, name)).parameters.values() for kind in (CvxpyLayer, theirs)
         )
+        ours = [p for p in ours if p.name != "dtype"]
         assert [(p.name, p.kind, p.default) for p in ours] == [(p.name, p.kind, p.default) for p in own]
 
 

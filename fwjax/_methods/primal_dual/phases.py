@@ -15,7 +15,7 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import CLEAR_RANK
 from fwjax._data.program import Program
 from fwjax._data.settings import Settings, default_tolerance, least_gap
-from fwjax._data.status import is_solved
+from fwjax._data.status import is_ray, is_solved
 from fwjax._judge.quality import balance, spread
 from fwjax._judge.rays import Rays
 from fwjax._judge.verdict import attainable, loose_tolerance
@@ -185,7 +185,7 @@ def events(
     has_no_limit = is_feasible & (norm((state.current.X, state.current.u, state.current.y)) > limits.GROWN)
     has_no_limit &= quality.worst[2] <= loose_tolerance(progress.goal)
     may_get_closer = settings.is_centred & has_stalled & ~has_no_limit & (best.rank > 0)
-    has_answer = is_solved(best.status) & ~may_get_closer
+    has_answer = is_solved(best.status) & ~may_get_closer | is_ray(best.status)
 
     mu, delay = quality.complementarity / program.degree, progress.delay
     if settings.is_smoothed:  # mu falls no further, so centring waits only while a ray may be forming

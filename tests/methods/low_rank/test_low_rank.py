@@ -173,7 +173,7 @@ def test_float32():
 def test_nothing_is_quadratic_in_the_size_and_nothing_needs_the_host():
     with jax.enable_x64(False):
         problem = torus(60, 50, dtype=np.float32)
-        gradient = jax.jit(jax.grad(lambda problem: solve(problem, LowRank()).factor.sum()))
+        gradient = jax.jit(jax.grad(lambda problem: solve(problem, LowRank(), dtype="float32").factor.sum()))
         text = jax.export.export(gradient, platforms=["cuda", "tpu"])(problem).mlir_module()
     sizes = [np.prod(list(map(int, shape.split("x")))) for shape in set(re.findall(r"<([\dx]+)x\w+>", text))]
     assert 3000 * 80 <= max(sizes) <= 2 * 3000 * 80
@@ -185,7 +185,7 @@ def test_what_it_cannot_take_is_refused(monkeypatch):
     problem = Problem(np.eye(2), np.eye(2)[None], np.ones(1))
     for error, message, call in [
         (ValueError, "at least 1", lambda: LowRank(0)),
-        (TypeError, "an integer", lambda: LowRank(2.5)),
+        (TypeError, "Python integer", lambda: LowRank(2.5)),
         (TypeError, "Mesh", lambda: LowRank(mesh=4)),
         (ValueError, "no smoothing", lambda: solve(problem, LowRank(), smoothing=0.1)),
         (TypeError, "has a factor", lambda: solve(problem, LowRank(), start=np.eye(2))),
