@@ -117,7 +117,7 @@ class _CentralInverse(NamedTuple):
         mu = linalg.inner(point.X, point.S) / program.degree
         sizes = jnp.stack([jnp.minimum(spread(program, point), size), size]) / program.degree
         safe = jnp.maximum(mu, jnp.finfo(mu.dtype).eps ** jnp.asarray(_SAFE_MU, mu.dtype) * sizes)
-        mus = Mus(safe[0], safe[1], jnp.inf if settings.is_smoothed else _DEGENERATE * jnp.sqrt(mu))
+        mus = Mus(safe[0], safe[1], jnp.where(settings.is_smoothed, jnp.inf, _DEGENERATE * jnp.sqrt(mu)))
         parts = program.each(lambda cone, X, S: cone.eliminate(X, S, mus), point.X, point.S)
         left, right, low_rank = zip(*(part.terms for part in parts), strict=True)
         normal = factorise(settings.structure, program, left, right, 0.0, low_rank, point.damping())

@@ -16,6 +16,7 @@ from fwjax._linalg.basic import congruent
 # mostly the noise of a Newton solve, which they do not follow, so its terms of opposite signs count for much
 # less.
 _NOISE_WEIGHT = 1 / 30
+_OUTLIER = 30  # times what the data and the objective call for: the most that a side counts as in `balance`
 
 
 def rounding(dtype: Any) -> float:
@@ -142,6 +143,8 @@ def balance(program: Program, point: Point, size: jax.Array) -> jax.Array:
     if program.Q is not None:  # which ties their units together
         return jnp.ones_like(size)
     sides = jnp.stack([norm(point.X), norm(point.S)])
+    # Without an interior, a part of the other side grows without limit, and says nothing of the rest's size.
+    sides = jnp.minimum(sides, _OUTLIER * jnp.maximum(size / jnp.maximum(sides[::-1], 1), 1))
     X, S = jnp.maximum(sides, jnp.minimum(size / jnp.maximum(sides.max(), 1), 1))
     return jnp.sqrt(S / X)
 
