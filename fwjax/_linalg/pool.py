@@ -22,6 +22,7 @@ from fwjax._linalg.promotion import standard_promotion
 T = TypeVar("T")
 
 _POOL_ENTRIES = 2**15  # of its members' states: enough to hide the cost of starting each kernel
+_WIDE, _MOST_ENTRIES = 48, 2**17  # larger members get up to this width, for threads and vectorised factors
 _LANES = 16  # a loop over a multiple of so many members leaves no remainder to scalar code
 _LEAST_POOLS = 4  # in a smaller batch the last members, which leave the pool part empty, undo the gain
 _IDLE = 1 / 8  # the share of the pool that may have ended before an exchange, which costs part of a step
@@ -30,7 +31,7 @@ _STATE_COPIES = 4  # held for every member, in the pool or not
 
 def pool_width(entries: int) -> int:
     """For states of so many entries; 0 for large problems, which take nearly equal numbers of steps."""
-    width = _POOL_ENTRIES // entries
+    width = max(_POOL_ENTRIES // entries, min(_MOST_ENTRIES // entries, _WIDE))
     return _LANES * round(width / _LANES) if width > _LANES else width * (width > 1)
 
 

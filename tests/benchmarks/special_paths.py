@@ -82,6 +82,7 @@ def nothing(*_):
 # The path: what switches it off, and the family.
 PATHS = {
     "pool": (lambda: {"_methods.route.pool_width": lambda _: 0}, lambda: layers((5, 1024), (10, 256))),
+    "wide pools": (lambda: {"_linalg.pool._WIDE": 0}, lambda: layers((20, 64), (20, 256))),
     "pattern as data": (lambda: {"_reformulate.pad.constraints._table": nothing}, lambda: cold(45, 10)),
     "scaling in NumPy": (lambda: {"_methods.route._level": nothing}, lambda: cold(12, 1)),
     "serial LAPACK": (
