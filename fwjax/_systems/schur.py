@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwjax import _costs as costs
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import IndexedStack, Operator, SparseStack
 from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
@@ -20,6 +21,7 @@ from fwjax._linalg.memory import WORKSPACE
 from fwjax._systems.buckets import MAX_SAMPLED_RANK, MAX_UNROLLED_WIDTH, Bucket, Part, parts_of
 
 _PRODUCT_GAIN = 100  # multiply-adds of a matrix product that take the time of one sampled entry
+_MAX_GATHERED = 24  # entries of a term, up to which a sum of gathers is worth compiling
 _WORTH_HOLDING = 2**16  # entries
 
 # X A_j Z + Z A_j X at the entries [i, j] of the stack, with the terms j on a new last axis.
@@ -193,6 +195,10 @@ def _rows(part: Part, bucket: Bucket, weights: jax.Array, sample: _Sampler, n: i
     distinct = np.repeat(position[:, 0, :1], width, axis=1)
     distinct[owner, slot] = used
     slot = slot[rank.reshape(b, q, w)]
+    if w <= _MAX_GATHERED and costs.FLOP * width > costs.GATHER * w:
+        sampled = materialised(lambda: sample(i[distinct], j[distinct]).reshape(b * width, -1), weights)
+        at = (block[..., None] * width + slot).astype(np.int32)
+        return total(weights[..., k, None] * take(sampled, constant(at[..., k])) for k in range(w))
     if width > _PRODUCT_GAIN * w or b * q * width > 2 * WORKSPACE:
         return matmul(weights[:, :, None], sample(i[position], j[position]))[:, :, 0]
     place = np.arange(b * q).reshape(b, q, 1) * width + slot

@@ -106,6 +106,7 @@ PATHS = {
         lambda: {"_systems.schur._WORTH_HOLDING": 2**60},
         lambda: files("arch0", "truss8", "qap9"),
     ),
+    "gathered rows": (lambda: {"_systems.schur._MAX_GATHERED": 0}, lambda: files("arch0", "arch4")),
     "gathers in FactorWidth": (
         lambda: {"_methods.factor_width.schur._GATHERED": 0},
         lambda: files("mcp100", "theta1", method=lambda fwjax: fwjax.FactorWidth(long_steps=True)),

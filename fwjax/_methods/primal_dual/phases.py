@@ -76,7 +76,11 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
     # The primal residual that would meet the goal. No solve can do better than the rounding of A(X).
     residual = quality.residuals[0]
     errors = jnp.stack([quality.reported[0], residual / 2, quality.effects[0] / quality.size])
-    needed = jnp.maximum(progress.goal * residual / jnp.maximum(errors.max(), real.tiny), 100 * real.eps)
+    needs = jnp.maximum(progress.goal * residual / jnp.maximum(errors, real.tiny), 100 * real.eps)
+    needed = needs.min()
+    # After a shift, conjugate gradients gain the last digits only with about a pass for each constraint.
+    is_out_of_reach = (state.shift > 2 * real.eps) & (len(program.b) > limits.MAX_PASSES)
+    accuracy = jnp.where(is_out_of_reach, needs[:2].min(), needed)
     # Without an interior, y grows like mu over the primal residual, until its rounding hides the gap.
     # So a residual proportional to mu is kept, too small to matter otherwise.
     largest_y = jnp.maximum(norm(state.current.y), float(real.eps) ** (-1 / 3))
@@ -93,7 +97,7 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
         is_probe=probes,
         is_damped=centres & settings.is_smoothed,
         kept=jnp.where(follows & ~is_tau_free, kept / jnp.maximum(residual, real.tiny), 0),
-        accuracy=jnp.where(probes, 100 * real.eps / quality.smallness.min(), needed),
+        accuracy=jnp.where(probes, 100 * real.eps / quality.smallness.min(), accuracy),
         has_dual_residual=(has_dual_residual | is_tau_free) & is_running,
         is_wanted=is_running & (state.phase != Phase.RESTART),
     )
