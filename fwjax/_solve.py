@@ -17,7 +17,8 @@ from fwjax._derivatives import Run, differentiable
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
-from fwjax._methods.route import choose
+from fwjax._methods.route import Route, choose
+from fwjax._reformulate.faces import second_solves
 from fwjax._reformulate.reformulation import Call
 from fwjax._reformulate.scale import scale_on_host
 
@@ -56,7 +57,10 @@ def solve(
     precision, options = Precision.of(problem.b.dtype, dtype), (method, tol, max_steps, smoothing, start)
 
     def run() -> Solution:
-        return precision.to_data(solve_as_given(precision.problem(problem), *options, history, verbose))
+        has_two_sides = stacked(problem).model is None
+        return precision.to_data(
+            solve_as_given(precision.problem(problem), *options, history, verbose, has_two_sides)
+        )
 
     return precision.run(run, (problem, options))
 
@@ -71,8 +75,13 @@ def solve_as_given(
     start: Any = None,
     history: bool = False,
     verbose: bool = False,
+    has_two_sides: bool = False,
+    outline: Problem | None = None,
 ) -> Solution:
-    """`solve`, for a problem that is in the working precision already."""
+    """`solve`, for a problem that is in the working precision already.
+
+    With `has_two_sides` the user asks for the dual's optimum too. See `Call` for `outline`.
+    """
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
@@ -84,10 +93,24 @@ def solve_as_given(
         raise TypeError("With history=True, max_steps sets the arrays' length, so it cannot be traced.")
     length = max(int(settings.max_steps), 1) if history else None
 
-    call = Call(start, settings.is_smoothed, linalg.is_eager((problem, start, settings)))
+    call = Call(start, settings.is_smoothed, linalg.is_eager((problem, start, settings)), outline=outline)
     call = call._replace(device=linalg.home((problem, start))) if call.is_plain else call
     route = choose(problem, algorithm, settings, call)
-    point = algorithm.prepare(route.problem, route.settings, route.forward(start))
+    solution = _along(route, algorithm, call, length, verbose)
+
+    def again(other: Problem) -> Solution:
+        fresh = call._replace(start=None, outline=None)
+        return _along(choose(other, algorithm, settings, fresh), algorithm, fresh, None, verbose)
+
+    if has_two_sides and any(reformulation.may_have_gap for reformulation in route.reformulations):
+        solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
+    if call.is_plain and not call.is_smoothed and algorithm.proves_infeasibility:
+        solution = second_solves.with_constraints_alone(problem, solution, again)
+    return solution
+
+
+def _along(route: Route, algorithm: Algorithm, call: Call, length: int | None, verbose: bool) -> Solution:
+    point = algorithm.prepare(route.problem, route.settings, route.forward(call.start))
     if verbose:
         print(route, flush=True)
     # NumPy scales a plain call's data unless it is large, so that less is compiled.

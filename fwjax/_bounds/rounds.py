@@ -19,9 +19,9 @@ from fwjax._data.solution import Solution
 from fwjax._data.status import History, StepKind
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import memory, stop_gradient, xp
-from fwjax._reformulate.restrict import tables
+from fwjax._reformulate import tables
 from fwjax._reformulate.restrict.cover import is_whole
-from fwjax._reformulate.restrict.upper import slack, stacks_of
+from fwjax._reformulate.restrict.upper import stacks_of
 
 # One (count, n, n) array a stack, or None to leave that stack as it is.
 Basis = Sequence[jax.Array | None]
@@ -80,14 +80,14 @@ def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, 
     X = expanded(frame.T, stacks_of(solution, "X"))
     data, (C, A) = stacked(problem), tables.of(problem)
     c, F = data.free or (np.zeros(0, data.b.dtype), np.zeros((len(data.b), 0), data.b.dtype))
-    S = slack(data.layout, C, A, solution.y, has_point(solution)).stacks
+    S = tables.slack(data.layout, C, A, solution.y, has_point(solution)).stacks
     # The rescaled problem's residual can be far from the one that matters.
     if restriction.side == "upper":
         residual = A.inner(flat(X)) + (F * solution.free).sum(1) - data.b
         errors = _relative([residual], [data.b]), solution.dual_residual
     else:
         exact, S = S, expanded(frame.R, stacks_of(solution, "S"))
-        cost = slack(data.layout, C, A, xp.zeros_like(solution.y), 1).stacks
+        cost = tables.slack(data.layout, C, A, xp.zeros_like(solution.y), 1).stacks
         residuals = [flat(exact) - flat(S), c - (F.T * solution.y).sum(1)]
         errors = solution.primal_residual, _relative(residuals, [*cost, c])
     S = tuple(xp.where(xp.isfinite(stack), stack, 0) for stack in S)  # invalid data leaves zeros

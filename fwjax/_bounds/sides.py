@@ -115,6 +115,7 @@ def _from_lower(lower: Lower, small: Solution, tol: Any) -> Solution:
         gap=errors[0],
         primal_residual=small.dual_residual,
         dual_residual=small.primal_residual,
+        duality=(small.duality & 1) << 1 | small.duality >> 1 & 1,
         status=xp.select(list(changes.values()), list(map(np.int32, changes)), small.status),
     )
     return reviewed(swapped, tol, errors[1], errors[2], errors[0])

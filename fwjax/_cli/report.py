@@ -11,15 +11,21 @@ import math
 from typing import Any
 
 from fwjax._data.solution import Solution
-from fwjax._data.status import Status
+from fwjax._data.status import Duality, Status
 
-VERDICTS = {"optimal", "primal_infeasible", "dual_infeasible", "restriction_infeasible"}
+VERDICTS = {"optimal", "duality_gap", "primal_infeasible", "dual_infeasible", "restriction_infeasible"}
 
 _SWAPPED = {
     Status.PRIMAL_INFEASIBLE: Status.DUAL_INFEASIBLE,
     Status.DUAL_INFEASIBLE: Status.PRIMAL_INFEASIBLE,
 }
+_FLAGS = {
+    Duality.NO_DUAL_POINT: "no_primal_point",
+    Duality.NO_PRIMAL_POINT: "no_dual_point",
+    Duality.GAP: "gap",
+}
 _ADVICE = {
+    "duality_gap": "Neither side has an interior, and their optima differ: read both objectives.",
     "almost_optimal": "Progress ended short of the tolerance: check the gap and residuals, or raise --tol.",
     "primal_infeasible": "No x makes sum_i x_i F_i - F0 psd. Proof: a psd Y with <F_i, Y> = 0, <F0, Y> = 1.",
     "dual_infeasible": "No psd Y has <F_i, Y> = c_i. Proof: an x with sum_i x_i F_i psd, c'x = -1.",
@@ -33,6 +39,8 @@ _ADVICE = {
 
 def status_name(solution: Solution) -> str:
     status = Status(int(solution.status))
+    if int(solution.duality) & Duality.GAP:  # OPTIMAL speaks of the library's primal alone
+        return "duality_gap" if math.isfinite(solution.dual_objective) else "primal_infeasible"
     return _SWAPPED.get(status, status).name.lower()
 
 
@@ -48,7 +56,11 @@ def of_solution(solution: Solution) -> dict[str, Any]:
         "primal_residual": float(solution.dual_residual),
         "dual_residual": float(solution.primal_residual),
         "steps": int(solution.steps),
-    }
+    } | (
+        {"duality": " ".join(_FLAGS[flag] for flag in duality)}
+        if (duality := Duality(int(solution.duality)))
+        else {}
+    )
 
 
 def show(fields: dict[str, Any], as_json: bool) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from fwjax._data import storage
 from fwjax._data.deferred import Deferred, Factors
 from fwjax._data.layout import Group, Layout, Stacked
-from fwjax._data.status import Status, StepKind
+from fwjax._data.status import Duality, Status, StepKind
 
 # A headline, and rows of a label and a value.
 Summary = tuple[str, list[tuple[str, str]]]
@@ -90,6 +90,9 @@ def of_solution(solution: Any, X: Any) -> Summary:
         rows.append(("free variables", f"{solution.free.shape[-1]:,}"))
     if statuses is not None:
         rows += [(s.name if batch else "advice", s.advice) for s in found if s != Status.OPTIMAL]
+        rows += [
+            (str(flag.name), flag.advice) for flag in Duality if np.any(np.asarray(solution.duality) & flag)
+        ]
     return headline, rows
 
 

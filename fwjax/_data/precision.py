@@ -69,10 +69,10 @@ def _cast(tree: T, real: np.dtype) -> T:
 
     def concrete(x: Any) -> Any:
         if not isinstance(x, jax.Array):
-            return _converted(np.asarray(x), real)
+            return converted(np.asarray(x), real)
         if linalg.is_on_host(x):
-            return jax.device_put(_converted(np.asarray(x), real), linalg.home(x))
-        return x if linalg.is_traced(x) else _converted(x, real)
+            return jax.device_put(converted(np.asarray(x), real), linalg.home(x))
+        return x if linalg.is_traced(x) else converted(x, real)
 
     with jax.core.eval_context(), np.errstate(over="ignore"):
         tree = jax.tree.map(concrete, tree)
@@ -81,10 +81,11 @@ def _cast(tree: T, real: np.dtype) -> T:
     return jax.tree.map(lambda x: next(traced) if linalg.is_traced(x) else x, tree)
 
 
-def _converted(x: Any, real: np.dtype) -> Any:
+def converted(x: Any, real: np.dtype) -> Any:
+    """An array in the precision `real`. Integers stay as they are."""
     return x.astype({"f": real, "c": np.result_type(real, np.complex64)}.get(x.dtype.kind, x.dtype))
 
 
 @functools.partial(jax.jit, static_argnums=1)  # outside `jit` a transform would compile each conversion
 def _together(arrays: list[jax.Array], real: np.dtype) -> list[jax.Array]:
-    return [_converted(x, real) for x in arrays]
+    return [converted(x, real) for x in arrays]

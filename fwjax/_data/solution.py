@@ -54,6 +54,8 @@ class Solution:
         history: a `History` if one was asked for, else None.
         objective_error: an estimate of the objective's error, relative like the gap: the largest of the gap,
             <X, S>, and how far the residuals can move the optimal value.
+        duality: an integer array of `Duality` flags. It is 0 unless a side has no interior, and the other has
+            no optimal point or another optimum.
     """
 
     X: _Blocks = _Blocks()
@@ -69,6 +71,7 @@ class Solution:
     steps: jax.Array
     history: History | None = None
     objective_error: Any = math.nan
+    duality: Any = 0
 
     @property
     def factor(self) -> Any:

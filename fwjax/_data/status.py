@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -63,6 +64,41 @@ _ADVICE = {
         "The factor has too few columns for this problem's solution, so the gap stays open: raise LowRank's "
         "rank."
     ),
+}
+
+
+class Duality(enum.IntFlag):
+    """What is missing of an optimal pair, where a side has no interior. `Solution.duality` holds these flags."""
+
+    STRONG = 0
+    NO_PRIMAL_POINT = 1
+    NO_DUAL_POINT = 2
+    GAP = 4
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Duality:
+        return (
+            cls(value.item())
+            if isinstance(value, jax.Array | np.ndarray | np.generic)
+            else super()._missing_(value)
+        )
+
+    @property
+    def advice(self) -> str:
+        """What the flags mean."""
+        return " ".join(text for flag, text in _DUALITY.items() if flag & self)
+
+
+_DUALITY = {
+    Duality.NO_PRIMAL_POINT: (
+        "The dual has no interior, and no psd X was found that attains the value or proves the verdict: X is "
+        "psd on the dual's face, and off it only within primal_residual."
+    ),
+    Duality.NO_DUAL_POINT: (
+        "The primal has no interior, and no y was found that attains the value or proves the verdict with a psd "
+        "S: S is psd on the primal's face, and off it only within dual_residual."
+    ),
+    Duality.GAP: "There is a duality gap: objective is the primal's optimum, and dual_objective the dual's.",
 }
 
 

@@ -14,7 +14,7 @@ from fwjax._data.problem import Problem
 from fwjax._data.program import Program
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
-from fwjax._data.status import Status
+from fwjax._data.status import Duality, Status
 from fwjax._judge.quality import Quality, linear_gains, relative_gap
 from fwjax._methods import driver
 from fwjax._methods.driver import Outcome
@@ -110,4 +110,5 @@ class Algorithm(abc.ABC):
             steps=outcome.steps,
             history=outcome.history,
             objective_error=objective_error,
+            duality=jnp.int32(Duality.STRONG),
         )

@@ -18,6 +18,7 @@ class Call(NamedTuple):
         is_plain: whether it is outside every transform, so that NumPy can work on its data.
         device: the one that a plain call's data is committed to, or None.
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
+        outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
     """
 
     start: Any = None
@@ -25,6 +26,7 @@ class Call(NamedTuple):
     is_plain: bool = False
     device: Any = None
     is_stepped: bool = False
+    outline: Problem | None = None
 
 
 class Reformulation(NamedTuple):
@@ -34,12 +36,14 @@ class Reformulation(NamedTuple):
         forward: takes a start for the original to one for it.
         back: takes its solution, and `tol`, to the solution of the original.
         description: what it is, for `verbose`.
+        may_have_gap: whether neither side has an interior, so that the other side's optimum may be another.
     """
 
     problem: Problem
     forward: Callable[[Any], Point]
     back: Callable[[Solution, Any], Solution]
     description: str
+    may_have_gap: bool = False
 
 
 # It returns None where it would not pay.

@@ -12,10 +12,11 @@ import numpy as np
 from fwjax._data.problem import Problem
 from fwjax._data.settings import checking_tolerance
 from fwjax._data.solution import Solution
-from fwjax._data.status import Status
+from fwjax._data.status import Duality, Status, is_ray
 from fwjax._verify.certificates import CertificateErrors, dual_ray_errors, primal_ray_errors
 from fwjax._verify.cones import violation
 from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, stacks_of, vector_of
+from fwjax._verify.faces import Faces, Reducing
 from fwjax._verify.factored import factored_errors, is_compact
 
 __all__ = ["Verification", "numpy_blocks", "verify"]
@@ -46,11 +47,13 @@ class Verification:
         status: the solution's status, which chose the check.
         errors: a named tuple: the six DIMACS errors, or a certificate's `residual`, `cone` and `rounding`.
         tol: the largest error that passes.
+        reduction: the reducing certificates that it found and checked, where a side has no interior.
     """
 
     status: Status
     errors: DimacsErrors | CertificateErrors
     tol: float
+    reduction: tuple[Reducing, ...] = ()
 
     @property
     def worst(self) -> float:
@@ -65,6 +68,11 @@ class Verification:
         lines = [f"{self.status.name}: {claim} {'is' if self else 'is NOT'} verified at tol={self.tol:g}"]
         for name, error in self.errors._asdict().items():
             lines.append(f"  {name:<16}{error:>9.1e}{'' if abs(error) <= self.tol else '  fails'}")
+        if self.reduction:
+            worst = max(found.error for found in self.reduction)
+            lines.append(
+                f"  on the face of {len(self.reduction)} reducing certificates, exact to {worst:.0e}"
+            )
         return "\n".join(lines)
 
 
@@ -82,34 +90,50 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     real = np.result_type(np.asarray(solution.y), np.float32)
     tol = checking_tolerance(real) if tol is None else tol
     status = Status(int(solution.status))
-    if is_compact(problem, solution):
-        with np.errstate(all="ignore"):
-            return Verification(status, DimacsErrors(*factored_errors(problem, solution)), float(tol))
-    data = Data(problem)
-    m, p = data.F.shape
-    errors: DimacsErrors | CertificateErrors
+    duality, rounding = Duality(int(solution.duality)), _ROUNDING[real.itemsize]
     with np.errstate(all="ignore"):  # NaN and infinity reach the report, and fail there
-        if status == Status.PRIMAL_INFEASIBLE:
-            errors = dual_ray_errors(data, vector_of("y", solution, m), tol)
-        elif status == Status.DUAL_INFEASIBLE:
-            X, u = stacks_of("X", solution, data.layout), vector_of("free", solution, p)
-            errors = primal_ray_errors(data, X, u, tol)
-        else:
-            X, S = (stacks_of(name, solution, data.layout) for name in "XS")
+        if is_compact(problem, solution) and not duality:
+            return Verification(status, DimacsErrors(*factored_errors(problem, solution)), float(tol))
+        data = Data(problem)
+        (m, p), whole = data.F.shape, Faces.whole(data)
+
+        def check(faces: Faces) -> Verification:
+            errors: DimacsErrors | CertificateErrors
             u, y = vector_of("free", solution, p), vector_of("y", solution, m)
-            errors = _dimacs_errors(data, X, u, y, S, tol, _ROUNDING[real.itemsize])
-    return Verification(status, errors, float(tol))
+            if status == Status.PRIMAL_INFEASIBLE:
+                errors = dual_ray_errors(data, faces, y, tol)
+            elif status == Status.DUAL_INFEASIBLE:
+                errors = primal_ray_errors(data, faces, stacks_of("X", solution, data.layout), u, tol)
+            else:
+                X, S = (stacks_of(name, solution, data.layout) for name in "XS")
+                errors = _dimacs_errors(data, faces, duality, X, u, y, S, tol, rounding)
+            return Verification(status, errors, float(tol), faces.certificates)
+
+        if is_ray(status) and (plain := check(whole)):
+            return plain
+        return check(Faces.checked(problem, data, checking_tolerance(real)) or whole)
 
 
 def _dimacs_errors(
-    data: Data, X: list, u: np.ndarray, y: np.ndarray, S: list, tol: float, rounding: float
+    data: Data,
+    faces: Faces,
+    duality: Duality,
+    X: list,
+    u: np.ndarray,
+    y: np.ndarray,
+    S: list,
+    tol: float,
+    rounding: float,
 ) -> DimacsErrors:
     curvature = y @ (data.Q @ y) / 2
     primal, dual = inner([*data.C, data.c], [*X, u]) + curvature, data.b @ y - curvature
     b_size, C_size, size = 1 + largest([data.b]), 1 + largest([*data.C, data.c]), 1 + abs(primal) + abs(dual)
     slack = [C - Ay - s for C, Ay, s in zip(data.C, data.adjoint(y), S, strict=True)]
     sides = [[data.apply(X, u) + data.Q @ y - data.b], [*slack, data.c - data.F.T @ y]]
-    outside = [violation(data.cones, X, is_dual=True), violation(data.cones, S, is_dual=False)]
+    outside = [
+        _outside(data, faces, X, True, Duality.NO_PRIMAL_POINT in duality, b_size),
+        _outside(data, faces, S, False, Duality.NO_DUAL_POINT in duality, C_size),
+    ]
     others, units = np.array([*outside, primal - dual, inner(X, S)]), [b_size, C_size, size, size]
 
     def errors(sides: list, others: np.ndarray) -> DimacsErrors:
@@ -130,6 +154,18 @@ def _dimacs_errors(
     sides = [list(map(net, *pair)) for pair in zip(sides, terms, strict=True)]
     pairs = zip(found, errors(sides, net(others, others_terms, _OF_ENTRIES)), strict=True)
     return DimacsErrors(*(less if abs(less) <= tol < abs(whole) else whole for whole, less in pairs))
+
+
+def _outside(data: Data, faces: Faces, stacks: list, is_X: bool, is_excused: bool, unit: float) -> float:
+    """How far X or S is outside the cone, or its face. If it `is_excused`, it need be psd only on the face.
+
+    An entry off the face counts by its square, as it does in an eigenvalue.
+    """
+    if not faces.certificates:
+        return violation(data.cones, stacks, is_X)
+    view = faces.view(stacks, list(map(abs, stacks)), is_X)
+    stray = largest(view.stray) ** 2 / max(unit, largest(view.stacks))
+    return max(violation(data.cones, view.stacks if is_excused else stacks, is_X), stray)
 
 
 def _check_arguments(problem: Any, solution: Any, tol: Any) -> None:

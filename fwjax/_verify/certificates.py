@@ -14,6 +14,7 @@ import numpy as np
 
 from fwjax._verify.cones import inverse, outer_root, violation
 from fwjax._verify.data import Data, inner, largest
+from fwjax._verify.faces import Faces
 
 _EPS = float(np.finfo(float).eps)
 
@@ -29,17 +30,17 @@ class CertificateErrors(NamedTuple):
 _NO_RAY = CertificateErrors(math.inf, math.inf, math.inf)
 
 
-def dual_ray_errors(data: Data, y: np.ndarray, tol: float) -> CertificateErrors:
+def dual_ray_errors(data: Data, faces: Faces, y: np.ndarray, tol: float) -> CertificateErrors:
     """The errors of y, or if that is better, of y without the parts that are `tol` times the largest."""
     sizes = data.absolute()
     weight = abs(y) * (
         sizes.apply([np.ones(C.shape) for C in data.C], np.ones(len(data.c))) + abs(data.b) * _EPS
     )
     cleaned = np.where(weight <= tol * largest([weight]), 0, y)
-    return _best((_dual_errors(data, sizes, ray) for ray in (y, cleaned)), tol)
+    return _best((_dual_errors(data, sizes, faces, ray) for ray in (y, cleaned)), tol)
 
 
-def primal_ray_errors(data: Data, X: list, u: np.ndarray, tol: float) -> CertificateErrors:
+def primal_ray_errors(data: Data, faces: Faces, X: list, u: np.ndarray, tol: float) -> CertificateErrors:
     """The same for (X, u)."""
     least = tol * largest([*X, u])
 
@@ -48,7 +49,7 @@ def primal_ray_errors(data: Data, X: list, u: np.ndarray, tol: float) -> Certifi
         return stack * (is_large[..., :, None] & is_large[..., None, :])
 
     rays = [(X, u), (list(map(cleaned, X)), u * (abs(u) > least))]
-    return _best((_primal_errors(data, data.absolute(), *ray) for ray in rays), tol)
+    return _best((_primal_errors(data, data.absolute(), faces, *ray) for ray in rays), tol)
 
 
 def _best(candidates: Iterable[CertificateErrors], tol: float) -> CertificateErrors:
@@ -60,7 +61,7 @@ def _best(candidates: Iterable[CertificateErrors], tol: float) -> CertificateErr
     return seen[0]
 
 
-def _dual_errors(data: Data, sizes: Data, y: np.ndarray) -> CertificateErrors:
+def _dual_errors(data: Data, sizes: Data, faces: Faces, y: np.ndarray) -> CertificateErrors:
     gain, terms = float(data.b @ y), float(abs(data.b) @ abs(y))
     if not 0 < gain < math.inf:
         return _NO_RAY
@@ -69,15 +70,18 @@ def _dual_errors(data: Data, sizes: Data, y: np.ndarray) -> CertificateErrors:
     rows = sizes.apply([inverse(outer_root(S)) for S in S_terms], inverse(free_terms))
     scale = max(terms, largest([data.b * (y != 0) * inverse(rows)])) / gain
     residuals = [(data.F.T @ y) * inverse(free_terms), (data.Q @ y) * inverse(sizes.Q @ abs(y))]
-    cone = violation(data.cones, [-Ay for Ay in data.adjoint(y)], False, S_terms)
+    S = faces.view([-Ay for Ay in data.adjoint(y)], S_terms, is_X=False)
+    cone = max(violation(data.cones, S.stacks, False, S.terms), S.stray_share())
     return CertificateErrors(scale * largest(residuals), scale * cone, _EPS * terms / gain)
 
 
-def _primal_errors(data: Data, sizes: Data, X: list, u: np.ndarray) -> CertificateErrors:
+def _primal_errors(data: Data, sizes: Data, faces: Faces, X: list, u: np.ndarray) -> CertificateErrors:
     gain = -inner([*data.C, data.c], [*X, u])
     if not 0 < gain < math.inf:
         return _NO_RAY
     bounds = [np.maximum(outer_root(stack), abs(stack)) for stack in X]
     scale = inner(list(map(abs, [*data.C, data.c])), [*bounds, abs(u)]) / gain
     residual = largest([data.apply(X, u) * inverse(sizes.apply(bounds, abs(u)))])
-    return CertificateErrors(scale * residual, scale * violation(data.cones, X, True, bounds), _EPS * scale)
+    Y = faces.view(X, bounds, is_X=True)
+    cone = max(violation(data.cones, Y.stacks, True, Y.terms), Y.stray_share())
+    return CertificateErrors(scale * residual, scale * cone, _EPS * scale)

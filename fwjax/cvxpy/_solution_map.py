@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data import status as statuses
-from fwjax._data.precision import Precision
+from fwjax._data.precision import Precision, converted
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
@@ -71,6 +72,11 @@ class SolutionMap:
         self._sense = -1 if isinstance(problem.objective, cvxpy.Maximize) else 1
         # The solve stays outside these, where it can check its options while they are concrete.
         self._before = jax.jit(linalg.standard_promotion(self._build))
+        self._outline = functools.cache(
+            lambda precision: jax.tree.map(
+                lambda a: converted(np.asarray(a), precision.work), self._translation.outline(precision.noise)
+            )
+        )
         self._after = jax.jit(linalg.standard_promotion(self._recover))
 
     def __call__(
@@ -87,7 +93,9 @@ class SolutionMap:
 
         def member(start: Solution | None, *arrays: jax.Array) -> tuple[LayerResult, Solution]:
             problem, theta = self._before(precision, *arrays)
-            solution = solve_as_given(problem, self._method, start=start, **options)
+            solution = solve_as_given(
+                problem, self._method, start=start, outline=self._outline(precision), **options
+            )
             return self._after(solution, theta), solution
 
         def run() -> tuple[LayerResult, Solution]:
@@ -111,7 +119,9 @@ class SolutionMap:
 
     def _recover(self, solution: Solution, theta: jax.Array) -> LayerResult:
         translation, form = self._translation, self._translation.form
-        status = jnp.where(translation.is_valid(theta), solution.status, Status.INVALID_DATA.value)
+        status = jnp.where(
+            translation.is_valid(theta), translation.status(solution), Status.INVALID_DATA.value
+        )
         is_solved = statuses.is_solved(status)
         has_point = is_solved | (status == Status.MAX_STEPS)
         is_infeasible, is_unbounded = status == form.infeasible, status == form.unbounded

@@ -160,7 +160,7 @@ class Solver(ConicSolver):
             keys.EXTRA_STATS: {"form": form.name, "solution": solution},
         }
 
-        status = Status(int(solution.status))
+        status = Status(int(translation.status(solution)))
         memory.start = solution if self._warm_start and status in _STATUS else None
         verdict = (_STATUS | {form.infeasible: keys.INFEASIBLE, form.unbounded: keys.UNBOUNDED}).get(status)
         if verdict is None:

@@ -9,6 +9,7 @@ import numpy as np
 from fwjax._data import problem
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
+from fwjax._data.status import Duality, Status
 from fwjax._linalg import namespace
 from fwjax._methods.base import Method
 from fwjax.cvxpy import _columns, _cones, _rows
@@ -61,6 +62,18 @@ class Translation:
         offset = -self.objective(x, theta) if side else self._cost(with_one(x), theta)[0]
         model = problem.Model(xp.nan_to_num(offset), xp.asarray(side, theta.dtype), noise)
         return problem.from_stacks(*problem.stacked(self.form.problem(theta))._replace(model=model))
+
+    def outline(self, noise: problem.Noise) -> Problem:
+        """The problem in NumPy, with NaN for what depends on a parameter."""
+        theta = self.parameters(np.ones(len(self._is_bound)))
+        theta[1:] = np.nan
+        return self.problem(theta, noise)
+
+    def status(self, solution: Solution) -> Any:
+        """The solution's, but never `OPTIMAL` if the model's own variables are the point that is missing."""
+        own = Duality.NO_DUAL_POINT if self.form.side else Duality.NO_PRIMAL_POINT
+        is_short = (solution.status == Status.OPTIMAL) & (solution.duality & int(own) > 0)
+        return solution.status + is_short * np.int32(Status.ALMOST_OPTIMAL)
 
     def variables(self, solution: Solution, theta: Any) -> Any:
         """CVXPY's vector of variables."""

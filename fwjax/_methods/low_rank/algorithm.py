@@ -30,6 +30,8 @@ from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, move
 from fwjax._methods.low_rank.scale import Scaling, scale
 from fwjax._methods.low_rank.schedule import Finding, Schedule
 from fwjax._methods.low_rank.trust_region import Model, Region
+from fwjax._reformulate.faces import on_primal_face
+from fwjax._reformulate.reformulation import Reformulator
 
 
 @jax.tree_util.register_static
@@ -96,6 +98,7 @@ class BurerMonteiro(Algorithm):
 
     max_steps: ClassVar[int] = 2000
     tolerance: ClassVar[float] = 1e-6
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face,)
     proves_infeasibility: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:

@@ -13,7 +13,7 @@ from fwjax._data.deferred import Deferred, Entries, Factors
 from fwjax._data.layout import Layout
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, is_factored, stored
-from fwjax._data.status import Status
+from fwjax._data.status import Duality, Status
 from fwjax._judge.quality import relative_gap
 from fwjax._linalg import memory, norm
 from fwjax._methods.driver import Outcome
@@ -101,4 +101,5 @@ def solution(
         steps=outcome.steps,
         history=outcome.history,
         objective_error=objective_error,
+        duality=jnp.int32(Duality.STRONG),
     )

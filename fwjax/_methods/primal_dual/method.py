@@ -24,6 +24,7 @@ from fwjax._methods.primal_dual import mehrotra, phases
 from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, on_axis, warm_start
 from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
+from fwjax._reformulate.faces import on_face
 from fwjax._reformulate.pad import padded
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
@@ -46,7 +47,7 @@ class PrimalDual(Method):
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 150
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (independent, decomposed, padded)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, padded)
     takes_every_cone: ClassVar[bool] = True
     has_cost_model: ClassVar[bool] = True
 

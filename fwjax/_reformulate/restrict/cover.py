@@ -19,7 +19,7 @@ from fwjax._linalg import memory
 from fwjax._linalg.gather import pick, ranges
 from fwjax._reformulate import sparsity
 from fwjax._reformulate.restrict import graph as by_graph
-from fwjax._reformulate.restrict.tables import Positions
+from fwjax._reformulate.tables import Positions
 
 # The solver's working copies of an entry of a block, and the index tables that lead to it.
 _BYTES_AN_ENTRY = 320

@@ -15,9 +15,9 @@ from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import memory, norm, stop_gradient, xp
 from fwjax._linalg.gather import assemble, beside, matches, pick
-from fwjax._reformulate.restrict import tables
+from fwjax._reformulate import tables
 from fwjax._reformulate.restrict.cover import cover
-from fwjax._reformulate.restrict.tables import DenseTable, Positions, SparseTable, Table, in_field, scattered
+from fwjax._reformulate.tables import DenseTable, Positions, SparseTable, Table, in_field, scattered
 
 # The solver's working copies of the dense coefficients of y.
 _F_COPIES = 6

@@ -9,15 +9,13 @@ import jax
 import numpy as np
 
 from fwjax._data.deferred import Deferred
-from fwjax._data.layout import Layout, flat
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.solution import Solution, stored
 from fwjax._data.storage import Pattern, Sparse
-from fwjax._linalg import xp
 from fwjax._linalg.gather import matches, pick
-from fwjax._reformulate.restrict import tables
+from fwjax._reformulate import tables
 from fwjax._reformulate.restrict.cover import cover
-from fwjax._reformulate.restrict.tables import DenseTable, Table, in_field, scattered
+from fwjax._reformulate.tables import DenseTable, in_field, scattered
 
 
 def stacks_of(solution: Solution, name: str) -> tuple[jax.Array, ...]:
@@ -60,10 +58,4 @@ class Upper:
 
     def slack(self, y: jax.Array, weight: Any = 1) -> Deferred:
         """weight * C - A*(y)."""
-        return slack(self._layout, self._C, self._A, y, weight)
-
-
-def slack(layout: Layout, C: Table, A: Table, y: jax.Array, weight: Any) -> Deferred:
-    """weight * C - A*(y), for any problem's tables."""
-    terms = [C.combine(xp.full(1, weight, y.dtype)), A.combine(-y)]
-    return scattered(layout, flat(terms), np.append(C.position, A.position))
+        return tables.slack(self._layout, self._C, self._A, y, weight)

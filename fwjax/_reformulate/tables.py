@@ -15,7 +15,7 @@ import numpy as np
 
 from fwjax._data import storage
 from fwjax._data.deferred import Deferred, Entries
-from fwjax._data.layout import Group, Layout
+from fwjax._data.layout import Group, Layout, flat
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
@@ -111,10 +111,10 @@ def of(problem: Problem) -> tuple[Table, Table]:
     """The tables of C and of A."""
     data = stacked(problem)
     positions = Positions(data.layout.groups)
-    return _tabulated(positions, data.C, 1), _tabulated(positions, data.A, len(data.b))
+    return tabulated(positions, data.C, 1), tabulated(positions, data.A, len(data.b))
 
 
-def _tabulated(positions: Positions, stacks: Sequence[Any], m: int) -> Table:
+def tabulated(positions: Positions, stacks: Sequence[Any], m: int) -> Table:
     stored = sum(math.prod(stack.shape[-3:]) for stack in stacks if storage.pattern(stack) is None)
     if m and stored >= storage.DENSE * positions.total:
         return DenseTable(xp.concatenate([storage.dense(stack).reshape(m, -1) for stack in stacks], axis=1))
@@ -137,3 +137,9 @@ def scattered(layout: Layout, values: jax.Array, position: np.ndarray) -> Deferr
         pattern = Pattern((1, count, n, n), 0 * stack[here], *(axis[here] for axis in index))
         stacks.append(Sparse(in_field(values[here], is_complex), pattern))
     return Deferred(Entries(tuple(stacks)), layout)
+
+
+def slack(layout: Layout, C: Table, A: Table, y: jax.Array, weight: Any) -> Deferred:
+    """weight * C - A*(y), for any problem's tables."""
+    terms = [C.combine(xp.full(1, weight, y.dtype)), A.combine(-y)]
+    return scattered(layout, flat(terms), np.append(C.position, A.position))

@@ -1,0 +1,100 @@
+"""Facial reduction: a side that has no interior is restricted to the face of the cone that holds all its points.
+
+`face` finds that face, from `certificates` in the concrete data. `restriction` writes the problem on it, and
+`recovery` is the way back.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from fwjax import _linalg as linalg
+from fwjax._data.deferred import Deferred, Factors
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.program import Point
+from fwjax._data.solution import Solution, is_factored, stored
+from fwjax._data.start import starting_point
+from fwjax._linalg.gather import pick
+from fwjax._reformulate.faces import recovery
+from fwjax._reformulate.faces.face import KEPT, face_of
+from fwjax._reformulate.faces.restriction import Restriction
+from fwjax._reformulate.faces.table import TooLargeError, congruence, inverse_bases
+from fwjax._reformulate.reformulation import Call, Reformulation
+
+_back = linalg.jit(recovery.back, static_argnames="restriction")
+
+
+def on_face(problem: Problem, call: Call, is_factored: bool = False) -> Reformulation | None:
+    """None if no certificate is found. Smoothing asks for the central path of the problem as it was written."""
+    if call.is_smoothed or call.is_stepped:
+        return None
+    sides = (False,) if is_factored else (False, True)
+    if (face := face_of(problem, sides, call.outline if linalg.is_traced(problem) else None)) is None:
+        return None
+    problem = jax.tree.map(lambda leaf: leaf if linalg.is_traced(leaf) else np.asarray(leaf), problem)
+    concrete = [leaf for leaf in jax.tree.leaves(problem) if not linalg.is_traced(leaf)]
+    if not all(np.isfinite(leaf).all() for leaf in concrete):
+        return None
+    try:
+        restriction = Restriction(face)
+        new = restriction.problem(problem)
+    except TooLargeError:
+        return None
+
+    def back(solution: Solution, tol: Any) -> Solution:
+        if not call.is_plain:
+            return _back(restriction, problem, solution, tol)
+        with np.errstate(all="ignore"):
+            solution = recovery.back(restriction, problem, linalg.to_numpy(solution), tol)
+        return linalg.to_device(solution, call.device)
+
+    def forward(start: Any) -> Any:
+        start = linalg.to_numpy(start) if call.is_plain else start
+        return (
+            _factored(restriction, problem, new, start)
+            if is_factored
+            else _forward(restriction, problem, start)
+        )
+
+    reduced = [("primal", "dual")[side] for side in dict.fromkeys(found.is_dual for found in face.rounds)]
+    description = f"{(face.level < KEPT).sum():,} rows off the face of the {' and the '.join(reduced)}"
+    return Reformulation(new, forward, back, description, may_have_gap=len(reduced) == 2)
+
+
+def on_primal_face(problem: Problem, call: Call) -> Reformulation | None:
+    """For a method that holds X = V V', which a free entry of X would not suit."""
+    return on_face(problem, call, is_factored=True)
+
+
+def _forward(restriction: Restriction, problem: Problem, start: Any) -> Point:
+    (X, y, S, u), bases = starting_point(problem, start), restriction.face.bases
+    X, u = restriction.lowered(list(map(congruence, inverse_bases(bases, False), X)), u)
+    S = (
+        S
+        and restriction.lowered(
+            [congruence(None if T is None else T.conj().mT, M) for T, M in zip(bases, S, strict=False)]
+        )[0]
+    )
+    return Point(X, restriction.equations.shifted(y), S, u)
+
+
+def _factored(restriction: Restriction, problem: Problem, new: Problem, start: Any) -> Any:
+    """A start that does not fit goes on as it is, for the method to refuse."""
+    if (
+        not isinstance(start, Solution)
+        or not is_factored(start)
+        or stored(start, "X").layout != stacked(problem).layout
+    ):
+        return start
+    V, factors = stored(start, "X").source.V, []
+    for source, (_, n, is_complex, _), at in restriction.pieces:
+        v = V[source]
+        if at is not None:
+            v = pick(v.reshape(-1), at[:, :, :1] // v.shape[1] * v.shape[2] + np.arange(min(n, v.shape[2])))
+        factors.append(v if is_complex else v.real)
+    X = Deferred(Factors(tuple(factors) or (np.ones((1, 1, 1), start.y.dtype),)), stacked(new).layout)
+    free = pick(restriction.variables.shifted(start.free), np.flatnonzero(restriction.variables.is_kept))
+    return Solution(**(vars(start) | {"X": X, "y": restriction.equations.shifted(start.y), "free": free}))

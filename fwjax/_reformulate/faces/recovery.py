@@ -1,0 +1,265 @@
+"""From a solution on a face to one of the problem as it was written.
+
+The reduced side's point is feasible as it stands. The other side's matrix is psd only on the face. It can
+move along the certificates and the dependencies at no cost, and those moves are used to make all of it psd,
+as far as any such point exists (Permenter and Parrilo, arXiv:1408.4685, section 5).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fwjax import _linalg as linalg
+from fwjax._data.deferred import Deferred, Entries, Factors
+from fwjax._data.layout import Stacked, flat
+from fwjax._data.problem import Problem, stacked
+from fwjax._data.solution import Solution, is_factored, stored
+from fwjax._data.status import Duality, Status, is_ray
+from fwjax._judge.verdict import loose_tolerance, reviewed
+from fwjax._linalg import stop_gradient, xp
+from fwjax._linalg.gather import assemble, beside
+from fwjax._reformulate import tables
+from fwjax._reformulate.faces.restriction import Restriction
+from fwjax._reformulate.faces.table import LARGEST, array, congruence, first_vertices, inverse_bases
+
+_BISECTIONS = 8  # of the binary logarithm of a certificate's weight, which they find between -64 and 64
+_ROUNDINGS = 2  # that adding a certificate leaves in each entry
+_RIDGE = 0.6  # of the fit of the dependencies; and the error of a ray. Both are powers of the rounding unit.
+
+
+class _Moves(NamedTuple):
+    """Changes (k, ...) of the touched stacks of Y or of T'S T, and the changes of u or y that go with them."""
+
+    stacks: list[np.ndarray]
+    vectors: np.ndarray
+
+    def scaled(self, sizes: np.ndarray) -> _Moves:
+        return _Moves([M / sizes[:, None, None, None] for M in self.stacks], self.vectors / sizes[:, None])
+
+    def added(self, weights: Any, stacks: Sequence[Any], vector: Any) -> tuple[list[Any], Any]:
+        def moved(old: Any, changes: np.ndarray) -> Any:
+            changes = beside(weights, changes.astype(old.dtype))
+            return old + (weights.reshape(-1, *[1] * old.ndim) * changes).sum(0)
+
+        return list(map(moved, stacks, self.stacks)), moved(vector, self.vectors)
+
+
+def back(restriction: Restriction, problem: Problem, solution: Solution, tol: Any) -> Solution:
+    face, data, touched, status = restriction.face, stacked(problem), restriction.touched, solution.status
+    (C, A), has_point = tables.of(problem), ~is_ray(status) & (status != Status.INVALID_DATA)
+    Y, u = restriction.lifted(stored(solution, "X").stacks, solution.free)
+    Z, y = restriction.lifted(stored(solution, "S").stacks)[0], solution.y * restriction.equations.is_kept
+    slack = [xp.where(xp.isfinite(S), S, 0) for S in tables.slack(data.layout, C, A, y, has_point).stacks]
+    adjoints, inverses = (
+        [None if T is None else T.conj().mT for T in face.bases],
+        inverse_bases(face.bases, True),
+    )
+    for k in touched:
+        level = restriction.levels[k]
+        is_open = face.is_dropped(np.minimum(level[:, :, None], level[:, None, :]), False)
+        Z[k] = xp.where(is_open, congruence(adjoints[k], slack[k]), Z[k])
+
+    def users() -> tuple[list[Any], list[Any]]:
+        return list(map(congruence, face.bases, Y)), list(map(congruence, inverses, Z))
+
+    (X, S), (c, F) = users(), data.free or (u, np.zeros((len(y), 0), y.dtype))
+    primal = (
+        A.inner(flat(X))
+        + (F * u).sum(1)
+        - data.b
+        + (0 if data.quadratic is None else (linalg.sym(data.quadratic) * y).sum(1))
+    )
+    cost = [*tables.slack(data.layout, C, A, 0 * y, 1).stacks, c]
+    units = [1 + abs(flat(stop_gradient(constants))).max(initial=0) for constants in ([data.b], cost)]
+    residuals = [primal], [flat(slack) - flat(S), c - (F.T * y).sum(1)]
+    errors = [linalg.norm(stop_gradient(r)) / unit for r, unit in zip(residuals, units, strict=True)]
+    solution = reviewed(solution, tol, *errors)
+
+    errors, duality = [solution.primal_residual, solution.dual_residual], solution.duality
+    for is_dual in dict.fromkeys(found.is_dual for found in reversed(face.rounds)):
+        (other, vector, own), side = (Y, u, Z) if is_dual else (Z, y, Y), int(not is_dual)
+        old, weights = [other[k] for k in touched], [own[k] for k in touched]
+        new, moved, shift, size = _recovered(restriction, is_dual, old, vector, weights, has_point)
+        is_proof = status == (Status.DUAL_INFEASIBLE if is_dual else Status.PRIMAL_INFEASIBLE)
+        error = shift / xp.where(has_point, units[side], size)
+        is_taken = xp.where(
+            has_point, error <= loose_tolerance(tol), is_proof & (error <= np.finfo(y.dtype).eps ** _RIDGE)
+        )
+        new, vector = linalg.select(is_taken, (new, moved), (old, vector))
+        for k, stack in zip(touched, new, strict=True):
+            other[k] = stack
+        u, y = (vector, y) if is_dual else (u, vector)
+        errors[side] = xp.where(is_taken, xp.maximum(errors[side], error), np.inf).astype(y.dtype)
+        is_missing = xp.where(has_point, ~(error <= tol), is_proof & ~is_taken)
+        duality = duality | is_missing * np.int32(
+            Duality.NO_PRIMAL_POINT if is_dual else Duality.NO_DUAL_POINT
+        )
+
+    X, S = users()
+    matrices: dict[str, Any] = {"X": Stacked(X, data.layout), "S": Stacked(S, data.layout)}
+    if is_factored(solution):
+        factors = _factors(restriction, stored(solution, "X").source.V)
+        matrices = {
+            "X": Deferred(Factors(factors), data.layout),
+            "S": Deferred(Entries(tuple(S)), data.layout),
+        }
+    return solution.replace(
+        **matrices, y=y, free=u, primal_residual=errors[0], dual_residual=errors[1], duality=duality
+    )
+
+
+def _recovered(
+    restriction: Restriction, is_dual: bool, stacks: list[Any], vector: Any, own: list[Any], has_point: Any
+) -> tuple[list[Any], Any, Any, Any]:
+    """The other side's moved stacks and vector; the multiple of I that makes them psd; and their former size."""
+    face, real = restriction.face, np.finfo(vector.dtype)
+    numbers = np.flatnonzero([found.is_dual == is_dual for found in face.rounds])
+    levels, size = (
+        [restriction.levels[k] for k in restriction.touched],
+        abs(flat(stop_gradient(stacks))).max() + real.tiny**0.25,
+    )
+    stacks, vector = _complementary(restriction, is_dual, stacks, vector, own, has_point)
+    moves, fixed = _certificates(restriction, is_dual), stop_gradient(stacks)
+    bases = inverse_bases(face.bases, True) if is_dual else face.bases
+    metrics = [
+        np.eye(level.shape[1]) if (T := bases[k]) is None else T.conj().mT @ T
+        for k, level in zip(restriction.touched, levels, strict=True)
+    ]
+    module, zero = linalg.namespace(stacks, size), 0 * size
+    directions = [
+        [beside(size, M.astype(old.dtype)) for M, old in zip(tables, stacks, strict=True)]
+        for tables in (moves.stacks, metrics)
+    ]
+    loop = linalg.host_loop if module is np else linalg.while_loop
+
+    def add_one(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """From the last certificate to the first, each makes the vertices of its own round psd too."""
+        k, old, weights, shift = state
+
+        def moved(t: Any) -> list[Any]:
+            return [M + t * change[k] for M, change in zip(old, directions[0], strict=True)]
+
+        def bisect(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            t, factors = size * 2 ** (state[0] - state[1]), []
+            for M, metric, level in zip(moved(t), directions[1], levels, strict=True):
+                is_in = (
+                    module.asarray(np.minimum(level[:, :, None], level[:, None, :]))
+                    >= module.asarray(numbers)[k]
+                )
+                M = M + (shift + _ROUNDINGS * real.eps * t) * metric
+                factors.append(linalg.cholesky(xp.where(is_in, M, np.eye(M.shape[-1], dtype=M.dtype)[None])))
+            return xp.where(linalg.all_finite(factors), state[0] - state[1], state[0]), state[1] / 2
+
+        least, _ = loop(lambda state: state[1] > 2.0 ** (6 - _BISECTIONS), bisect, (zero + 64, zero + 64))
+        t = xp.where(least < -63, 0, size * 2 ** (least + 0.5))
+        return (
+            k - 1,
+            moved(t),
+            xp.where(np.arange(len(numbers)) == k, t, weights),
+            shift + _ROUNDINGS * real.eps * t,
+        )
+
+    first = (
+        module.int32(len(numbers) - 1),
+        fixed,
+        zero + np.zeros(len(numbers), real.dtype),
+        16 * real.eps * size,
+    )
+    _, _, weights, shift = loop(lambda state: state[0] >= 0, add_one, first)
+    return *moves.added(xp.where(xp.isfinite(weights), weights, 0), stacks, vector), shift, size
+
+
+def _complementary(
+    restriction: Restriction, is_dual: bool, stacks: list[Any], vector: Any, own: list[Any], has_point: Any
+) -> tuple[list[Any], Any]:
+    """Move along the dependencies until the dropped rows are orthogonal to the reduced side's matrix.
+
+    An optimal pair needs that, and no multiple of a certificate can make up for it.
+    """
+    face, table, real = restriction.face, restriction.table, np.finfo(vector.dtype)
+    last = max(k for k, found in enumerate(face.rounds) if found.is_dual == is_dual)
+    is_dropped, is_inner = face.is_dropped(face.level, is_dual), face.level > last
+    is_cross = is_dropped[table.i] & is_inner[table.j] | is_dropped[table.j] & is_inner[table.i]
+    N = (restriction.variables if is_dual else restriction.equations).N
+    cross = N[:, is_cross[restriction.is_free]] if is_dual else N @ table.M[:-1][:, is_cross]
+    sizes = np.sqrt((cross * cross).sum(1))
+    terms = abs(N).sum(1) if is_dual else abs(N) @ abs(table.M[:-1][:, is_cross]).sum(1)
+    useful = np.flatnonzero(sizes > face.known.accuracy.doubt * terms)
+    if not 0 < len(useful) * max(len(useful), sum(stack.size for stack in stacks), N.shape[1]) <= LARGEST:
+        return stacks, vector
+    moves = _moves(restriction, is_dual, array(N[useful])).scaled(sizes[useful])
+
+    images = []
+    for k, M, change, weight in zip(restriction.touched, stacks, moves.stacks, own, strict=True):
+        rows, columns = (face.by_stack(mask)[k] for mask in (is_dropped, is_inner))
+        weight = xp.where(has_point, weight, np.eye(M.shape[-1], dtype=M.dtype)[None]) * (
+            columns[:, :, None] & columns[:, None, :]
+        )
+        both = xp.concatenate([M[None], beside(M, change.astype(M.dtype))]) * rows[None, :, :, None]
+        images.append(_product(both[:, :, rows.any(0)], weight[None]).reshape(len(both), -1))
+    J = xp.hstack(images) / (abs(flat(stop_gradient(own))).max() + ~has_point + real.eps**0.25)
+    gram = _product(J[1:].conj(), J.T).real
+    factor = linalg.inverse_factor(
+        (gram[:, 1:] + real.eps**_RIDGE * np.eye(len(gram), dtype=real.dtype))[None]
+    )[0]
+    return moves.added(-_product(factor.T, _product(factor, gram[:, :1]))[:, 0], stacks, vector)
+
+
+def _product(A: Any, B: Any) -> Any:
+    return A @ B if linalg.namespace(A, B) is np else linalg.matmul(A, B)
+
+
+def _moves(restriction: Restriction, is_dual: bool, combinations: np.ndarray) -> _Moves:
+    """Those of these combinations of the free columns, or of the constraints."""
+    groups, table = restriction.face.known.groups, restriction.table
+    if is_dual:
+        table, values = table.columns(restriction.is_free), combinations
+    else:
+        is_used = combinations.any(0)
+        values = combinations[:, is_used] @ table.M[np.flatnonzero(is_used)]
+        values *= ~np.any(restriction.face.roles(table), 0)
+    first = first_vertices(groups)
+    *stacks, u = (table.stack(values, groups[k], first[k]) for k in (*restriction.touched, -2))
+    return _Moves(stacks, u[..., 0, 0] if is_dual else -combinations)
+
+
+def _certificates(restriction: Restriction, is_dual: bool) -> _Moves:
+    face = restriction.face
+    numbers, rounds = zip(
+        *(pair for pair in enumerate(face.rounds) if pair[1].is_dual == is_dual), strict=True
+    )
+    vectors, inverses = np.stack([found.vector for found in rounds]), inverse_bases(face.bases, False)
+    if is_dual:
+        stacks = [
+            np.stack([congruence(inverses[k], found.stacks[k]) for found in rounds])
+            for k in restriction.touched
+        ]
+        moves = _Moves(stacks, vectors)
+    else:
+        moves = _moves(restriction, False, vectors)
+    for stack, k in zip(moves.stacks, restriction.touched, strict=True):
+        level = restriction.levels[k]
+        low, high = (f(level[:, :, None], level[:, None, :]) for f in (np.minimum, np.maximum))
+        own = np.array(numbers)[:, None, None, None]
+        stack *= (low < own) | (high == own)  # the rest is rounding
+    return moves.scaled(np.max([abs(stack).max((1, 2, 3)) for stack in moves.stacks], 0))
+
+
+def _factors(restriction: Restriction, V: Sequence[Any]) -> tuple[Any, ...]:
+    """Those of X, from those of the pieces. Only the primal has been reduced."""
+    factors, width = [], max(v.shape[-1] for v in V)
+    for k, (count, n, is_complex, _) in enumerate(restriction.groups):
+        own = [(v, piece.at) for v, piece in zip(V, restriction.pieces, strict=False) if piece.source == k]
+        if k not in restriction.touched:
+            factors.append(own[0][0])
+            continue
+        w, dtype = min(n, width), np.result_type(V[0].real.dtype, np.complex64 if is_complex else np.float32)
+        at = [(at[:, :, :1] // n * w + np.arange(v.shape[-1])).ravel() for v, at in own]
+        values = flat([np.zeros(0, dtype), *(v for v, _ in own)])
+        factor = assemble(values, np.concatenate([np.zeros(0, int), *at]), count * n * w).reshape(count, n, w)
+        T = restriction.face.bases[k]
+        factors.append(factor if T is None else _product(beside(factor, T.astype(dtype)), factor))
+    return tuple(factors)

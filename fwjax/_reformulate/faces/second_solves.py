@@ -1,0 +1,63 @@
+"""The two questions that a solve on one face leaves open, and a solve on another face answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from fwjax import _linalg as linalg
+from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
+from fwjax._data.solution import Solution
+from fwjax._data.status import Duality, Status, is_solved
+from fwjax._judge.verdict import loose_tolerance
+from fwjax._linalg import xp
+from fwjax._reformulate.faces.face import face_of
+
+Solve = Callable[[Problem], Solution]
+
+
+def with_dual_optimum(problem: Problem, solution: Solution, tol: Any, solve: Solve) -> Solution:
+    """If no dual point attains the primal's optimum, the dual's own is found by reducing the dual first."""
+    is_open = is_solved(solution.status) & (solution.duality & int(Duality.NO_DUAL_POINT) > 0)
+    if not linalg.is_traced(is_open) and not is_open:
+        return solution
+    zero = np.zeros((), problem.b.dtype)
+    dual = solve(from_stacks(*stacked(problem)._replace(model=Model(zero, zero + 1, noise_of(problem)))))
+    gap = linalg.stop_gradient(
+        abs(solution.objective - dual.objective) / (1 + abs(solution.objective) + abs(dual.objective))
+    )
+    is_infeasible = dual.status == Status.DUAL_INFEASIBLE
+    has_gap = is_open & (is_infeasible | is_solved(dual.status) & (gap > loose_tolerance(tol)))
+    return solution.replace(
+        dual_objective=xp.where(has_gap, dual.dual_objective, solution.dual_objective),
+        gap=xp.where(has_gap, xp.where(is_infeasible, 1, gap), solution.gap),
+        duality=solution.duality | has_gap * np.int32(Duality.GAP),
+    )
+
+
+def with_constraints_alone(problem: Problem, solution: Solution, solve: Solve) -> Solution:
+    """A concrete run that has ended without a verdict gets one if the model's constraints alone are infeasible.
+
+    Without a cost the other side is a cone, which holds the rays. If that has no interior, its face shows
+    exactly which rows of a ray are zero, and no iterate does.
+    """
+    if int(solution.status) != Status.STALLED:
+        return solution
+    data = stacked(linalg.to_numpy(problem))
+    if is_dual := bool(data.model and data.model.side):
+        cost: Any = {"b": data.b, "quadratic": data.quadratic}
+        zeros = jax.tree.map(np.zeros_like, cost)
+    else:
+        cost = data.C, data.free and data.free[0]
+        C, c = jax.tree.map(np.zeros_like, cost)
+        zeros = {"C": C, "free": data.free and (c, data.free[1]), "quadratic": data.quadratic}
+    alone = from_stacks(*data._replace(**zeros))
+    if not any(map(np.any, jax.tree.leaves(cost))) or face_of(alone) is None:
+        return solution
+    found = solve(alone)
+    if int(found.status) != (Status.DUAL_INFEASIBLE if is_dual else Status.PRIMAL_INFEASIBLE):
+        return solution
+    return found.replace(steps=solution.steps, history=solution.history)
