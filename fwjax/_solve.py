@@ -98,13 +98,14 @@ def solve_as_given(
     route = choose(problem, algorithm, settings, call)
     solution = _along(route, algorithm, call, length, verbose)
 
-    def again(other: Problem) -> Solution:
-        fresh = call._replace(start=None, outline=None)
+    def again(other: Problem, is_whole: bool = False) -> Solution:
+        fresh = call._replace(start=None, outline=None, is_whole=is_whole)
         return _along(choose(other, algorithm, settings, fresh), algorithm, fresh, None, verbose)
 
     if has_two_sides and any(reformulation.may_have_gap for reformulation in route.reformulations):
         solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
     if call.is_plain and not call.is_smoothed and algorithm.proves_infeasibility:
+        solution = second_solves.with_missing_point(solution, settings.tol, lambda: again(problem, True))
         solution = second_solves.with_constraints_alone(problem, solution, again)
     return solution
 

@@ -63,14 +63,14 @@ def on_the_circle(cost):
     return cp.Problem(cp.Minimize(cost @ point), constraints), point
 
 
-def planted(seed, degree, is_dual, kind, is_complex=False, is_feasible=True, n=11, m=12):
+def planted(seed, degree, is_dual, kind, is_complex=False, is_feasible=True, n=11, m=None):
     """A problem in which one side needs `degree` rounds of reduction, with its optimum.
 
     A block of order n and two scalars. Round k drops one direction, and its certificate meets that of round k - 1
     off the diagonal, so that it is psd only after it. The constraints are then mixed, but for the kind "any basis".
     If not `is_feasible`, that side is weakly infeasible, and the optimum is infinite.
     """
-    rng = np.random.default_rng(seed)
+    rng, m = np.random.default_rng(seed), m or (48 if is_dual else 16) * (1 + is_complex)
 
     def gaussian(*shape):
         return rng.normal(size=shape) + (1j * rng.normal(size=shape) if is_complex else 0)

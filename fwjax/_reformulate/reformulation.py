@@ -18,6 +18,7 @@ class Call(NamedTuple):
         is_plain: whether it is outside every transform, so that NumPy can work on its data.
         device: the one that a plain call's data is committed to, or None.
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
+        is_whole: whether to keep the whole cone, though a face of it holds every feasible point.
         outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
     """
 
@@ -26,6 +27,7 @@ class Call(NamedTuple):
     is_plain: bool = False
     device: Any = None
     is_stepped: bool = False
+    is_whole: bool = False
     outline: Problem | None = None
 
 

@@ -29,7 +29,7 @@ _back = linalg.jit(recovery.back, static_argnames="restriction")
 
 def on_face(problem: Problem, call: Call, is_factored: bool = False) -> Reformulation | None:
     """None if no certificate is found. Smoothing asks for the central path of the problem as it was written."""
-    if call.is_smoothed or call.is_stepped:
+    if call.is_smoothed or call.is_stepped or call.is_whole:
         return None
     sides = (False,) if is_factored else (False, True)
     if (face := face_of(problem, sides, call.outline if linalg.is_traced(problem) else None)) is None:

@@ -76,7 +76,7 @@ def _semidefinite_rows(space: Subspace) -> Iterator[np.ndarray]:
     others = scipy.sparse.coo_array(B[rows][:, space.identity == 0])
     i, j = (end[space.identity == 0][others.col] for end in (space.i, space.j))
     bounds = 2 * diagonal[others.row, i] * diagonal[others.row, j] if others.nnz else 0
-    fails = np.bincount(others.row, others.data**2 > (1 + space.accuracy.doubt) * bounds, len(rows)) > 0
+    fails = np.bincount(others.row, others.data**2 > bounds + space.accuracy.doubt, len(rows)) > 0
     is_diagonal, number = np.bincount(others.row, minlength=len(rows)) == 0, np.arange(len(sign))
     passed = [
         row
@@ -161,17 +161,12 @@ def _range_of(space: Subspace, x: np.ndarray) -> Range | None:
     is_dropped = diagonal > 0
     if not is_dropped.any() or (diagonal < 0).any() or not is_dropped[np.append(i, j)].all():
         return None
-    root = np.sqrt(diagonal)
     vectors: list[Any] = [(i[:0], i[:0], entries[:0])]
     for members, own in _components(len(diagonal), i, j):
         place = np.searchsorted(members, i[own]), np.searchsorted(members, j[own])
-        values, basis = np.linalg.eigh(
-            _matrix(np.ones(len(members)), entries[own] / (root[i[own]] * root[j[own]]), *place)
-        )
-        is_zero, is_positive = (
-            (abs(values) <= space.accuracy.noise * values[-1]),
-            values > space.accuracy.doubt,
-        )
+        values, basis = np.linalg.eigh(_matrix(diagonal[members], entries[own], *place))
+        is_zero = abs(values) <= space.accuracy.noise * values[-1]
+        is_positive = values > space.accuracy.doubt * values[-1]
         if not (is_zero | is_positive).all():
             return None
         if rank := int(is_positive.sum()) % len(members):
@@ -180,7 +175,7 @@ def _range_of(space: Subspace, x: np.ndarray) -> Range | None:
             row, column = np.nonzero(abs(R) > space.accuracy.noise)
             of, at = members[order[row]], members[order[rank + column]]
             is_dropped[members[order[rank:]]] = False
-            vectors.append((of, at, R[row, column] * root[at] / root[of]))
+            vectors.append((of, at, R[row, column]))
     return Range(np.flatnonzero(is_dropped), *map(np.concatenate, zip(*vectors, strict=True)))
 
 

@@ -16,7 +16,7 @@ import scipy.optimize
 import scipy.sparse
 
 from fwjax._reformulate.faces.subspace import Subspace
-from fwjax._reformulate.faces.table import inverse_root
+from fwjax._reformulate.faces.table import array, inverse_root
 
 _MOST_ENTRIES, _MOST_TERMS = 2**17, 2**12  # of a linear program's data, and its terms of two entries
 _PROJECTED = 2**19  # entries of a dense projection
@@ -63,7 +63,9 @@ def by_pattern(space: Subspace, x: np.ndarray, is_psd: Callable[[np.ndarray], bo
 
     The members of the same pattern that are near one must be psd too: then its null space is theirs.
     """
-    H, every = _equations(space), np.ones(len(x), bool)
+    H, every, x = _equations(space), np.ones(len(x), bool), x * np.sign(space.matrix(x) @ space.identity)
+    if space.is_dual and 0 < space.is_free.sum() * space.B.shape[0] <= _PROJECTED:
+        x[space.is_free] = scipy.linalg.lstsq(array(space.B[:, space.is_free]), -(space.B @ x), space.accuracy.doubt)[0]
     sizes = np.pad(abs(space.matrix(x)) * ~space.is_free, (0, H.shape[0] - len(space.is_free)))
     change = 1e-2 * abs(x).max() * np.random.default_rng(0).normal(size=len(x))
     patterns = {(mask := sizes > cut * sizes.max()).sum(): mask for cut in _CUTS}

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from fwjax import _linalg as linalg
 from fwjax._data.deferred import Deferred, Entries, Factors
@@ -27,7 +28,8 @@ from fwjax._reformulate.faces.table import LARGEST, array, congruence, first_ver
 
 _BISECTIONS = 8  # of the binary logarithm of a certificate's weight, which they find between -64 and 64
 _ROUNDINGS = 2  # that adding a certificate leaves in each entry
-_RIDGE = 0.6  # of the fit of the dependencies; and the error of a ray. Both are powers of the rounding unit.
+# As powers of the rounding unit: the weight of a fit's lesser aim, and the error that a ray may have.
+_LESSER, _RAY_ERROR = 0.27, 0.6
 
 
 class _Moves(NamedTuple):
@@ -86,7 +88,7 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
         is_proof = status == (Status.DUAL_INFEASIBLE if is_dual else Status.PRIMAL_INFEASIBLE)
         error = shift / xp.where(has_point, units[side], size)
         is_taken = xp.where(
-            has_point, error <= loose_tolerance(tol), is_proof & (error <= np.finfo(y.dtype).eps ** _RIDGE)
+            has_point, error <= loose_tolerance(tol), is_proof & (error <= np.finfo(y.dtype).eps ** _RAY_ERROR)
         )
         new, vector = linalg.select(is_taken, (new, moved), (old, vector))
         for k, stack in zip(touched, new, strict=True):
@@ -177,34 +179,33 @@ def _complementary(
 ) -> tuple[list[Any], Any]:
     """Move along the dependencies until the dropped rows are orthogonal to the reduced side's matrix.
 
-    An optimal pair needs that, and no multiple of a certificate can make up for it.
+    An optimal pair needs that. What freedom is left brings those rows near to a multiple of the identity's.
     """
     face, table, real = restriction.face, restriction.table, np.finfo(vector.dtype)
     last = max(k for k, found in enumerate(face.rounds) if found.is_dual == is_dual)
     is_dropped, is_inner = face.is_dropped(face.level, is_dual), face.level > last
-    is_cross = is_dropped[table.i] & is_inner[table.j] | is_dropped[table.j] & is_inner[table.i]
+    is_cross = face.is_dropped(np.minimum(face.level[table.i], face.level[table.j]), is_dual) & (table.i < table.j)
     N = (restriction.variables if is_dual else restriction.equations).N
-    cross = N[:, is_cross[restriction.is_free]] if is_dual else N @ table.M[:-1][:, is_cross]
-    sizes = np.sqrt((cross * cross).sum(1))
-    terms = abs(N).sum(1) if is_dual else abs(N) @ abs(table.M[:-1][:, is_cross]).sum(1)
-    useful = np.flatnonzero(sizes > face.known.accuracy.doubt * terms)
+    M = scipy.sparse.eye_array(N.shape[1], format="csc")[:, is_cross[restriction.is_free]] if is_dual else table.M[:-1][:, is_cross]
+    sizes = abs(N @ M).sum(1)
+    useful = np.flatnonzero(sizes > face.known.accuracy.doubt * (abs(N) @ abs(M).sum(1)))
     if not 0 < len(useful) * max(len(useful), sum(stack.size for stack in stacks), N.shape[1]) <= LARGEST:
         return stacks, vector
     moves = _moves(restriction, is_dual, array(N[useful])).scaled(sizes[useful])
 
-    images = []
+    size, own_size = (abs(flat(stop_gradient(matrix))).max() for matrix in (stacks, own))
+    images, own_size = [], own_size + ~has_point + real.eps**0.25
     for k, M, change, weight in zip(restriction.touched, stacks, moves.stacks, own, strict=True):
         rows, columns = (face.by_stack(mask)[k] for mask in (is_dropped, is_inner))
-        weight = xp.where(has_point, weight, np.eye(M.shape[-1], dtype=M.dtype)[None]) * (
-            columns[:, :, None] & columns[:, None, :]
-        )
-        both = xp.concatenate([M[None], beside(M, change.astype(M.dtype))]) * rows[None, :, :, None]
-        images.append(_product(both[:, :, rows.any(0)], weight[None]).reshape(len(both), -1))
-    J = xp.hstack(images) / (abs(flat(stop_gradient(own))).max() + ~has_point + real.eps**0.25)
+        I = np.eye(M.shape[-1], dtype=M.dtype)[None]
+        weight = xp.where(has_point, weight, I) * (columns[:, :, None] & columns[:, None, :]) / own_size
+        both = xp.concatenate([(M - size * I)[None], beside(M, change.astype(M.dtype))])
+        both = (both * rows[None, :, :, None])[:, :, rows.any(0)]
+        images += [part.reshape(len(both), -1) for part in (_product(both, weight[None]), real.eps**_LESSER * both)]
+    J = xp.hstack(images)
     gram = _product(J[1:].conj(), J.T).real
-    factor = linalg.inverse_factor(
-        (gram[:, 1:] + real.eps**_RIDGE * np.eye(len(gram), dtype=real.dtype))[None]
-    )[0]
+    ridge = 100 * real.eps * np.eye(len(gram), dtype=real.dtype)
+    factor = linalg.inverse_factor((gram[:, 1:] + ridge)[None])[0]
     return moves.added(-_product(factor.T, _product(factor, gram[:, :1]))[:, 0], stacks, vector)
 
 

@@ -25,6 +25,7 @@ from fwjax._reformulate.faces.table import (
     first_vertices,
     in_basis,
     joined,
+    scaled,
 )
 from fwjax._reformulate.tables import Positions, in_field
 
@@ -59,7 +60,7 @@ class Restriction:
         self.equations = Dependencies.of(
             joined([table.M[:-1][:, is_in_cone | self.is_free | is_other], is_known[:, None]]), known.accuracy
         )
-        self.variables = Dependencies.of(table.M[:, self.is_free].T, known.accuracy)
+        self.variables = Dependencies.of(scaled(table.M, table.weights)[:, self.is_free].T, known.accuracy)
         if len(known.b) * self.variables.is_kept.sum() > LARGEST:
             raise TooLargeError
 

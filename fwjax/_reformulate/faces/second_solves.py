@@ -1,4 +1,4 @@
-"""The two questions that a solve on one face leaves open, and a solve on another face answers."""
+"""What a solve on one face leaves open, and a second solve can answer."""
 
 from __future__ import annotations
 
@@ -11,12 +11,18 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
 from fwjax._data.solution import Solution
-from fwjax._data.status import Duality, Status, is_solved
+from fwjax._data.status import Duality, Status, is_ray, is_solved
 from fwjax._judge.verdict import loose_tolerance
 from fwjax._linalg import xp
 from fwjax._reformulate.faces.face import face_of
 
 Solve = Callable[[Problem], Solution]
+
+# A side's residual, objective and point.
+_POINTS = {
+    Duality.NO_PRIMAL_POINT: ("primal_residual", "objective", "X", "free"),
+    Duality.NO_DUAL_POINT: ("dual_residual", "dual_objective", "S", "y"),
+}
 
 
 def with_dual_optimum(problem: Problem, solution: Solution, tol: Any, solve: Solve) -> Solution:
@@ -36,6 +42,27 @@ def with_dual_optimum(problem: Problem, solution: Solution, tol: Any, solve: Sol
         gap=xp.where(has_gap, xp.where(is_infeasible, 1, gap), solution.gap),
         duality=solution.duality | has_gap * np.int32(Duality.GAP),
     )
+
+
+def with_missing_point(solution: Solution, tol: Any, solve_whole: Callable[[], Solution]) -> Solution:
+    """A concrete solution takes the point that it lacks from a solve of the whole problem, if that has one.
+
+    Where the optimum on the face is not unique, the one that was found need not extend, though another does.
+    Any feasible point that attains the value will do.
+    """
+    duality, status = Duality(int(solution.duality)), Status(int(solution.status))
+    if not duality or Duality.GAP in duality or not is_solved(status) and not is_ray(status):
+        return solution
+    whole = solve_whole()
+    if is_ray(status):
+        return whole.replace(steps=solution.steps, history=solution.history) if int(whole.status) == status else solution
+    value = float(solution.objective)
+    for flag, names in _POINTS.items():
+        residual, objective = (float(getattr(whole, name)) for name in names[:2])
+        if flag in duality and max(residual, abs(objective - value) / (1 + 2 * abs(value))) <= tol:
+            changes = {name: vars(whole)[name] for name in (names[0], *names[2:])}
+            solution = solution.replace(**changes, duality=solution.duality - np.int32(flag))
+    return solution
 
 
 def with_constraints_alone(problem: Problem, solution: Solution, solve: Solve) -> Solution:

@@ -16,9 +16,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fwjax._reformulate.faces.table import LARGEST, Accuracy, Table, TooLargeError, inverse_root, scaled
+from fwjax._reformulate.faces.table import LARGEST, Accuracy, Table, TooLargeError, array, inverse_root, scaled
 
-_FREE_WEIGHT = 1e3  # of a free column in a projection, beside 1 for the others
+_FREE_WEIGHT = 30  # of a free column in a projection, beside 1 for the others
+_EXACTLY_FREE = 2**17  # entries of the free columns, up to which a projection treats them exactly
 _SHIFT = 1e-13  # of the Gram matrix, whose rows may be dependent
 _DENSE_ORDER = 200  # up to which a dense factor of it is the quicker
 _MARGIN = 1e-3  # by which a point must be inside the cone, in units in which its diagonal is about 1
@@ -114,9 +115,9 @@ class Subspace:
                 B = B @ (metric := self._metric(correlation, room))
                 B = scaled(B, rows=(lengths := inverse_root((B * B).sum(1))))
                 rows = rows * lengths
-            project = self._projector(B, solve := gram_solver(B))
+            project = self._projector(B, solve := self._solver(B))
             self.projector = self.projector if step else project
-            rough = project(self.identity)
+            rough = project(project(self.identity))
             point = project(rough)
             size = max(abs(point[self.diagonal]).max(), _MARGIN)
             if not abs(point - rough).max() < _RESOLVED * size:
@@ -126,13 +127,13 @@ class Subspace:
             factors = np.maximum(diagonal, _SHRINKING)
             if diagonal.min() > _MARGIN:
                 shares = abs(others) / np.sqrt(diagonal[i] * diagonal[j])
-                found = found._replace(diagonal=True, pairs=bool((shares < 1 - _MARGIN * room).all()))
+                found = found._replace(diagonal=True, pairs=bool((shares < 1 - np.maximum(_MARGIN * room, _RESOLVED)).all()))
                 if found.pairs:
                     sums = np.bincount(i, shares, count) + np.bincount(j, shares, count)
                     return found._replace(whole=sums.max() < 1 - _MARGIN)
-            x = multipliers = solve(B @ self.identity)
-            if self.is_dual:
-                x = self.identity - multipliers @ B
+            x = solve(B @ self.identity)
+            if self.is_dual:  # it is known but for the free variables
+                x = self.identity - point
                 x = (metric @ x if correlation.any() else x) * units / self.units
             found = found._replace(near=x if self.is_dual else x * rows / self.rows)
             wanted = others / np.sqrt(factors[i] * factors[j])
@@ -155,6 +156,16 @@ class Subspace:
         ]
         place = tuple(np.append(np.arange(size), end) for end in ends)
         return scipy.sparse.csc_array((np.append(own, shares), place), (size, size))
+
+    def _solver(self, B: Any) -> _Map:
+        """Solves with B B' among the vectors that the free columns annul. Where those are many, nearly so."""
+        solve, count = gram_solver(B), int(self.is_free.sum())
+        if not 0 < count * max(count, B.shape[0]) <= _EXACTLY_FREE:
+            return solve
+        F = array(B[:, self.is_free])
+        solved = solve(F)
+        inner = _shifted_solver(F.T @ solved)
+        return lambda r: (y := solve(r)) - solved @ inner(F.T @ y)
 
     def _projector(self, B: Any, solve: _Map) -> _Map:
         """Onto the matrices that are orthogonal to the certificates. Applied again, it gains digits."""
@@ -184,6 +195,10 @@ def gram_solver(B: Any) -> _Map:
             gram = (gram + _SHIFT * scipy.sparse.eye_array(m)).tocsc()
             return scipy.sparse.linalg.splu(gram, diag_pivot_thresh=0).solve
         gram = gram.toarray()
-    gram.flat[:: m + 1] += _SHIFT
+    return _shifted_solver(gram)
+
+
+def _shifted_solver(gram: np.ndarray) -> _Map:
+    gram.flat[:: len(gram) + 1] += _SHIFT
     factor = scipy.linalg.lu_factor(gram, overwrite_a=True, check_finite=False)
     return functools.partial(scipy.linalg.lu_solve, factor, check_finite=False)
