@@ -44,7 +44,7 @@ def with_dual_optimum(problem: Problem, solution: Solution, tol: Any, solve: Sol
     )
 
 
-def with_missing_point(solution: Solution, tol: Any, solve_whole: Callable[[], Solution]) -> Solution:
+def with_missing_point(problem: Problem, solution: Solution, tol: Any, solve_whole: Callable[[], Solution]) -> Solution:
     """A concrete solution takes the point that it lacks from a solve of the whole problem, if that has one.
 
     Where the optimum on the face is not unique, the one that was found need not extend, though another does.
@@ -60,18 +60,21 @@ def with_missing_point(solution: Solution, tol: Any, solve_whole: Callable[[], S
     for flag, names in _POINTS.items():
         residual, objective = (float(getattr(whole, name)) for name in names[:2])
         if flag in duality and max(residual, abs(objective - value) / (1 + 2 * abs(value))) <= tol:
+            if problem.quadratic is not None:  # y is then a part of both points
+                return whole if int(whole.status) == Status.OPTIMAL else solution
             changes = {name: vars(whole)[name] for name in (names[0], *names[2:])}
             solution = solution.replace(**changes, duality=solution.duality - np.int32(flag))
     return solution
 
 
-def with_constraints_alone(problem: Problem, solution: Solution, solve: Solve) -> Solution:
+def with_constraints_alone(problem: Problem, solution: Solution, enough: int, solve: Solve) -> Solution:
     """A concrete run that has ended without a verdict gets one if the model's constraints alone are infeasible.
 
     Without a cost the other side is a cone, which holds the rays. If that has no interior, its face shows
-    exactly which rows of a ray are zero, and no iterate does.
+    exactly which rows of a ray are zero, and no iterate does. A run that was cut short of `enough` steps is left.
     """
-    if int(solution.status) != Status.STALLED:
+    status = int(solution.status)
+    if status != Status.STALLED and not (status == Status.MAX_STEPS and int(solution.steps) >= enough):
         return solution
     data = stacked(linalg.to_numpy(problem))
     if is_dual := bool(data.model and data.model.side):
