@@ -105,7 +105,9 @@ def solve_as_given(
     if has_two_sides and any(reformulation.may_have_gap for reformulation in route.reformulations):
         solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
     if call.is_plain and not call.is_smoothed and algorithm.proves_infeasibility:
-        solution = second_solves.with_missing_point(problem, solution, settings.tol, lambda: again(problem, True))
+        solution = second_solves.with_missing_point(
+            problem, solution, settings.tol, lambda: again(problem, True)
+        )
         solution = second_solves.with_constraints_alone(problem, solution, algorithm.max_steps, again)
     return solution
 

@@ -18,7 +18,7 @@ def unit(n, i, j):
 
 
 def waki(r):
-    """max g with x - g = s0 + s1 x + s2 (x^2 - 1), as a minimum (Waki, Nakata and Muramatsu, 2012). It is 0."""
+    """max g with x - g = s0 + s1 x + s2 (x^2 - 1), which is 0 (Waki, Nakata and Muramatsu, 2012)."""
     degrees = np.arange(2 * r + 1)[:, None, None]
 
     def times(n, shift):
@@ -66,8 +66,8 @@ def on_the_circle(cost):
 def planted(seed, degree, is_dual, kind, is_complex=False, is_feasible=True, n=11, m=None):
     """A problem in which one side needs `degree` rounds of reduction, with its optimum.
 
-    A block of order n and two scalars. Round k drops one direction, and its certificate meets that of round k - 1
-    off the diagonal, so that it is psd only after it. The constraints are then mixed, but for the kind "any basis".
+    A block of order n and two scalars. Round k drops one direction, and its certificate is psd only
+    after round k - 1. The constraints are then mixed, but for the kind "any basis".
     If not `is_feasible`, that side is weakly infeasible, and the optimum is infinite.
     """
     rng, m = np.random.default_rng(seed), m or (48 if is_dual else 16) * (1 + is_complex)
@@ -112,7 +112,7 @@ def planted(seed, degree, is_dual, kind, is_complex=False, is_feasible=True, n=1
         C, b = other + np.tensordot(rng.normal(size=m), A, 1), inner(A, own)
         value, b[degree] = (inner(C[None], own)[0], b[degree]) if is_feasible else (np.inf, 1)
 
-    # The certificates' vectors are the first columns of T for the primal, and of its inverse adjoint for the dual.
+    # The certificates' vectors are the first columns of T, or for the dual of its inverse adjoint.
     T = np.eye(n + 2, dtype=C.dtype)
     if kind in ("dominant", "pairs"):
         ratios = np.sign(rng.normal(size=degree)) * (1 if kind == "dominant" else rng.uniform(0.3, 3, degree))

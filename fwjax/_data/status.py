@@ -68,7 +68,7 @@ _ADVICE = {
 
 
 class Duality(enum.IntFlag):
-    """What is missing of an optimal pair, where a side has no interior. `Solution.duality` holds these flags."""
+    """What is missing of an optimal pair, where a side has no interior: the flags of `Solution.duality`."""
 
     STRONG = 0
     NO_PRIMAL_POINT = 1
@@ -95,8 +95,8 @@ _DUALITY = {
         "psd on the dual's face, and off it only within primal_residual."
     ),
     Duality.NO_DUAL_POINT: (
-        "The primal has no interior, and no y was found that attains the value or proves the verdict with a psd "
-        "S: S is psd on the primal's face, and off it only within dual_residual."
+        "The primal has no interior, and no y was found that attains the value or proves the verdict with a "
+        "psd S: S is psd on the primal's face, and off it only within dual_residual."
     ),
     Duality.GAP: "There is a duality gap: objective is the primal's optimum, and dual_objective the dual's.",
 }

@@ -22,6 +22,7 @@ from fwjax._linalg import norm
 # The error of a ray on the cone's boundary, whose Schur complement is singular to rounding by then, as a
 # power of the rounding unit: 4e-10 in float64.
 _ACCEPTED = 0.6
+_BOUNDARY = 100  # times that, if the ray as a whole is exact
 # Where to cut, on a logarithmic scale from what stays bounded to the largest part: a ray has small parts too.
 _CUTS = (0.5, 0.2, -1.0)
 _MARGIN = 0.3  # the share of `verify`'s tolerance to use up, since unscaling the ray rounds it once more
@@ -103,6 +104,12 @@ def _rays(program: Program, point: Point, quality: Quality, least: jax.Array) ->
     of_slack = _ratios(slack, jax.tree.map(jnp.add, terms.adjoint, bound.S))
     others = jnp.stack([_largest(_ratios(left.free, terms.free)), _largest(_ratios(left.image, terms.image))])
     errors = others.at[0].max(_largest(of_slack))
+    # On the cone's boundary no margin hides the rounding of a ray's large entries from its small ones.
+    whole = jnp.stack([norm((slack, left.free)) / norm(y), norm(left.image) / norm((X, u))])
+    accepted, exact = (float(jnp.finfo(y.dtype).eps) ** _ACCEPTED, rounding(y.dtype))
+    errors = jnp.where(
+        (whole <= exact / 2) & (errors <= _BOUNDARY * accepted), jnp.minimum(errors, accepted / 2), errors
+    )
 
     gains = linear_gains(program, ray)
     allowed = _MARGIN * checking_tolerance(y.dtype, program.model.noise)

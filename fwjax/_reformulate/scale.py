@@ -143,7 +143,9 @@ class Presolved(NamedTuple):
         free = xp.square(d[-1][:, 0])
         dual_weights = tuple(xp.sqrt(cost / C_size) / e for e in d[:-1])
         # Where the model is the dual, an equation has the units of one of its unknowns, which are arbitrary.
-        weights = xp.minimum(row * (rhs / b_size), xp.where(self.model.sides()[1], 0.5, np.inf).astype(b.dtype))
+        weights = xp.minimum(
+            row * (rhs / b_size), xp.where(self.model.sides()[1], 0.5, np.inf).astype(b.dtype)
+        )
         units = Units(rhs * cost, weights, dual_weights, cost / C_size / free)
         C, model = tuple(mapped(lambda a: a / cost, stack) for stack in C), self.model
         model = model._replace(offset=model.offset / units.objective)

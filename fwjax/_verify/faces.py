@@ -43,7 +43,7 @@ class View(NamedTuple):
 
 
 class Faces(NamedTuple):
-    """With X = T Y T', round k has dropped the rows of Y whose level is k. Without rounds it is the whole cone."""
+    """With X = T Y T', round k has dropped the rows of Y whose level is k. `is_dual` tells its side."""
 
     bases: list
     levels: list
@@ -88,7 +88,7 @@ class Faces(NamedTuple):
         return View(*map(list, zip(*parts, strict=True)))
 
     def _error(self, data: Data, k: int, vector: np.ndarray, stacks: list) -> float:
-        """Of certificate k, which on the face so far must be positive definite on its own rows and else zero."""
+        """Of certificate k. On the face so far it must be definite on its own rows, and else zero."""
         sizes = data.absolute()
         if self.is_dual[k]:
             terms = [np.maximum(outer_root(X), abs(X)) for X in stacks]

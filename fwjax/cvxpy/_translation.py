@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fwjax._data import problem
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Noise, Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import Duality, Status
 from fwjax._linalg import namespace
@@ -55,7 +55,7 @@ class Translation:
             xp.where(self._is_bound, ~xp.isnan(given), xp.isfinite(given)).all() & self._has_valid_constants
         )
 
-    def problem(self, theta: Any, noise: problem.Noise) -> Problem:
+    def problem(self, theta: Any, noise: Noise) -> Problem:
         """With the constant that its objective lacks, so that errors are relative to the model's value."""
         x, xp, side = self.form.origin(theta), namespace(theta), self.form.side
         # The primal form has the whole quadratic cost in Q. The LMI form has the opposite sign.
@@ -63,7 +63,7 @@ class Translation:
         model = problem.Model(xp.nan_to_num(offset), xp.asarray(side, theta.dtype), noise)
         return problem.from_stacks(*problem.stacked(self.form.problem(theta))._replace(model=model))
 
-    def outline(self, noise: problem.Noise) -> Problem:
+    def outline(self, noise: Noise) -> Problem:
         """The problem in NumPy, with NaN for what depends on a parameter."""
         theta = self.parameters(np.ones(len(self._is_bound)))
         theta[1:] = np.nan

@@ -1,4 +1,4 @@
-"""Facial reduction: a side that has no interior is restricted to the face of the cone that holds all its points.
+"""Facial reduction: a side with no interior is restricted to a face of the cone that holds all its points.
 
 `face` finds that face, from `certificates` in the concrete data. `restriction` writes the problem on it, and
 `recovery` is the way back.
@@ -28,7 +28,7 @@ _back = linalg.jit(recovery.back, static_argnames="restriction")
 
 
 def on_face(problem: Problem, call: Call, is_factored: bool = False) -> Reformulation | None:
-    """None if no certificate is found. Smoothing asks for the central path of the problem as it was written."""
+    """None if no certificate is found. Smoothing asks for the central path of the whole cone."""
     if call.is_smoothed or call.is_stepped or call.is_whole:
         return None
     sides = (False,) if is_factored else (False, True)
@@ -60,7 +60,9 @@ def on_face(problem: Problem, call: Call, is_factored: bool = False) -> Reformul
         )
 
     reduced = [("primal", "dual")[side] for side in dict.fromkeys(found.is_dual for found in face.rounds)]
-    description = f"{(face.level < KEPT).sum():,} rows off the face of the {' and the '.join(reduced)}"
+    description = (
+        f"on the face of the {' and the '.join(reduced)} (rows dropped: {(face.level < KEPT).sum():,})"
+    )
     return Reformulation(new, forward, back, description, may_have_gap=len(reduced) == 2)
 
 
@@ -89,12 +91,13 @@ def _factored(restriction: Restriction, problem: Problem, new: Problem, start: A
         or stored(start, "X").layout != stacked(problem).layout
     ):
         return start
-    V, factors = stored(start, "X").source.V, []
+    V = stored(start, "X").source.V
+    factors: list[Any] = []
     for source, (_, n, is_complex, _), at in restriction.pieces:
         v = V[source]
         if at is not None:
             v = pick(v.reshape(-1), at[:, :, :1] // v.shape[1] * v.shape[2] + np.arange(min(n, v.shape[2])))
         factors.append(v if is_complex else v.real)
-    X = Deferred(Factors(tuple(factors) or (np.ones((1, 1, 1), start.y.dtype),)), stacked(new).layout)
+    X = Deferred(Factors(tuple(factors or [np.ones((1, 1, 1), start.y.dtype)])), stacked(new).layout)
     free = pick(restriction.variables.shifted(start.free), np.flatnonzero(restriction.variables.is_kept))
-    return Solution(**(vars(start) | {"X": X, "y": restriction.equations.shifted(start.y), "free": free}))
+    return start.replace(X=X, y=restriction.equations.shifted(start.y), free=free)

@@ -59,13 +59,15 @@ def dominant(space: Subspace, near: np.ndarray | None, has_pairs: bool) -> Itera
 
 
 def by_pattern(space: Subspace, x: np.ndarray, is_psd: Callable[[np.ndarray], bool]) -> Iterator[np.ndarray]:
-    """Exact members near x. An eigenvalue errs only by the square of its vector, so they must pass a test more.
+    """Exact members near x. An eigenvalue errs only by the square of its vector's error, so that is no test.
 
     The members of the same pattern that are near one must be psd too: then its null space is theirs.
     """
     H, every, x = _equations(space), np.ones(len(x), bool), x * np.sign(space.matrix(x) @ space.identity)
     if space.is_dual and 0 < space.is_free.sum() * space.B.shape[0] <= _PROJECTED:
-        x[space.is_free] = scipy.linalg.lstsq(array(space.B[:, space.is_free]), -(space.B @ x), space.accuracy.doubt)[0]
+        x[space.is_free] = scipy.linalg.lstsq(
+            array(space.B[:, space.is_free]), -(space.B @ x), space.accuracy.doubt
+        )[0]
     sizes = np.pad(abs(space.matrix(x)) * ~space.is_free, (0, H.shape[0] - len(space.is_free)))
     change = 1e-2 * abs(x).max() * np.random.default_rng(0).normal(size=len(x))
     patterns = {(mask := sizes > cut * sizes.max()).sum(): mask for cut in _CUTS}
@@ -94,7 +96,9 @@ def _first_terms(space: Subspace, pairs: np.ndarray) -> Any:
         own = inverse_root((diagonal * diagonal).sum(0)) ** 0.5
         sizes = np.stack([1 / space.vertices, own] if space.is_dual else [space.vertices, 1 / own])
         ratios = sizes[:, space.j[space.pairs[pairs]]] / sizes[:, space.i[space.pairs[pairs]]]
-        is_new = np.stack([ratios[0] > 0, ~np.isclose(*ratios, rtol=space.accuracy.doubt, atol=0)])
+        is_new = np.stack(
+            [ratios[0] > 0, ~np.isclose(ratios[0], ratios[1], rtol=space.accuracy.doubt, atol=0)]
+        )
         for phase in (1, -1, 1j, -1j):
             chosen = np.nonzero(is_new & (space.is_complex[pairs] | np.isreal(phase)))
             terms.append(

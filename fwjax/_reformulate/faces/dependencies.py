@@ -15,7 +15,7 @@ _PASSES = 8  # of setting aside the rows that have a column of their own
 
 
 class Dependencies(NamedTuple):
-    """Row k of the sparse `N` is a vanishing combination of rows. It has a 1 at `pivots[k]`, and no other has."""
+    """Row k of the sparse `N` is a vanishing combination of rows, and the only one that uses `pivots[k]`."""
 
     pivots: np.ndarray
     N: Any

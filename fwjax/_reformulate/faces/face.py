@@ -32,7 +32,7 @@ KEPT = np.iinfo(np.int32).max  # the level of a vertex that stays in the cone
 
 
 class Round(NamedTuple):
-    """A certificate in the user's variables: the primal's y; or the dual's u, with the stacks of its matrix."""
+    """A certificate in the user's variables: the primal's y, or the dual's u and the stacks of its X."""
 
     is_dual: bool
     vector: np.ndarray
@@ -123,10 +123,10 @@ def _memo(digest: bytes) -> list[bool]:
     return []
 
 
-def _noise(known: Known) -> np.ndarray:
+def _noise(known: Known) -> Any:
     """The constraints that the solver will read as 0 = 0, though they are not zero."""
-    given = [storage.mapped(lambda a: np.where(np.isnan(a), 1, a), A) for A in known.A[:-1]]
-    b = np.where(np.isnan(known.b), np.inf, known.b)
+    given = [storage.mapped(lambda a: linalg.xp.nan_to_num(a, nan=1), A) for A in known.A[:-1]]
+    b: Any = np.where(np.isnan(known.b), np.inf, known.b)
     return np.asarray(is_noise(given, list(map(symmetrised, given)), b, known.rounding))
 
 
@@ -184,7 +184,7 @@ def _in_users_variables(face: Face, table: Table, values: np.ndarray) -> Round:
 
 
 def _bases(face: Face, found: Range, is_dual: bool) -> tuple[Any, ...]:
-    """The primal's kept columns become orthogonal to the range. The dual's dropped ones become its vectors."""
+    """The primal's kept columns become orthogonal to the range; the dual's dropped ones, its vectors."""
     bases = list(face.bases)
     for k, (group, first) in enumerate(
         zip(face.known.groups, first_vertices(face.known.groups), strict=True)

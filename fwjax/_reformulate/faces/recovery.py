@@ -33,7 +33,7 @@ _LESSER, _RAY_ERROR = 0.27, 0.6
 
 
 class _Moves(NamedTuple):
-    """Changes (k, ...) of the touched stacks of Y or of T'S T, and the changes of u or y that go with them."""
+    """Changes (k, ...) of the touched stacks of Y or of T'S T, and those of u or y that go with them."""
 
     stacks: list[np.ndarray]
     vectors: np.ndarray
@@ -88,7 +88,9 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
         is_proof = status == (Status.DUAL_INFEASIBLE if is_dual else Status.PRIMAL_INFEASIBLE)
         error = shift / xp.where(has_point, units[side], size)
         is_taken = xp.where(
-            has_point, error <= loose_tolerance(tol), is_proof & (error <= np.finfo(y.dtype).eps ** _RAY_ERROR)
+            has_point,
+            error <= loose_tolerance(tol),
+            is_proof & (error <= np.finfo(y.dtype).eps ** _RAY_ERROR),
         )
         new, vector = linalg.select(is_taken, (new, moved), (old, vector))
         for k, stack in zip(touched, new, strict=True):
@@ -116,7 +118,7 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
 def _recovered(
     restriction: Restriction, is_dual: bool, stacks: list[Any], vector: Any, own: list[Any], has_point: Any
 ) -> tuple[list[Any], Any, Any, Any]:
-    """The other side's moved stacks and vector; the multiple of I that makes them psd; and their former size."""
+    """The other side's moved stacks and vector, the multiple of I that makes them psd, and their size."""
     face, real = restriction.face, np.finfo(vector.dtype)
     numbers = np.flatnonzero([found.is_dual == is_dual for found in face.rounds])
     levels, size = (
@@ -184,9 +186,15 @@ def _complementary(
     face, table, real = restriction.face, restriction.table, np.finfo(vector.dtype)
     last = max(k for k, found in enumerate(face.rounds) if found.is_dual == is_dual)
     is_dropped, is_inner = face.is_dropped(face.level, is_dual), face.level > last
-    is_cross = face.is_dropped(np.minimum(face.level[table.i], face.level[table.j]), is_dual) & (table.i < table.j)
+    is_cross = face.is_dropped(np.minimum(face.level[table.i], face.level[table.j]), is_dual) & (
+        table.i < table.j
+    )
     N = (restriction.variables if is_dual else restriction.equations).N
-    M = scipy.sparse.eye_array(N.shape[1], format="csc")[:, is_cross[restriction.is_free]] if is_dual else table.M[:-1][:, is_cross]
+    M = (
+        scipy.sparse.eye_array(N.shape[1], format="csc")[:, is_cross[restriction.is_free]]
+        if is_dual
+        else table.M[:-1][:, is_cross]
+    )
     sizes = abs(N @ M).sum(1)
     useful = np.flatnonzero(sizes > face.known.accuracy.doubt * (abs(N) @ abs(M).sum(1)))
     if not 0 < len(useful) * max(len(useful), sum(stack.size for stack in stacks), N.shape[1]) <= LARGEST:
@@ -201,12 +209,16 @@ def _complementary(
         weight = xp.where(has_point, weight, I) * (columns[:, :, None] & columns[:, None, :]) / own_size
         both = xp.concatenate([(M - size * I)[None], beside(M, change.astype(M.dtype))])
         both = (both * rows[None, :, :, None])[:, :, rows.any(0)]
-        images += [part.reshape(len(both), -1) for part in (_product(both, weight[None]), real.eps**_LESSER * both)]
+        images += [
+            part.reshape(len(both), -1) for part in (_product(both, weight[None]), real.eps**_LESSER * both)
+        ]
     J = xp.hstack(images)
     gram = _product(J[1:].conj(), J.T).real
-    ridge = 100 * real.eps * np.eye(len(gram), dtype=real.dtype)
-    factor = linalg.inverse_factor((gram[:, 1:] + ridge)[None])[0]
-    return moves.added(-_product(factor.T, _product(factor, gram[:, :1]))[:, 0], stacks, vector)
+    normal = gram[:, 1:] + 100 * real.eps * np.eye(len(gram), dtype=real.dtype)
+    factor, weights = linalg.inverse_factor(stop_gradient(normal)[None])[0], 0 * gram[:, :1]
+    for _ in range(3):  # with the factor held fixed, each refinement makes one more derivative exact
+        weights = weights - _product(factor.T, _product(factor, gram[:, :1] + _product(normal, weights)))
+    return moves.added(xp.where(xp.isfinite(weights), weights, 0)[:, 0], stacks, vector)
 
 
 def _product(A: Any, B: Any) -> Any:
@@ -258,7 +270,7 @@ def _factors(restriction: Restriction, V: Sequence[Any]) -> tuple[Any, ...]:
             factors.append(own[0][0])
             continue
         w, dtype = min(n, width), np.result_type(V[0].real.dtype, np.complex64 if is_complex else np.float32)
-        at = [(at[:, :, :1] // n * w + np.arange(v.shape[-1])).ravel() for v, at in own]
+        at = [(at[:, :, :1] // n * w + np.arange(v.shape[-1])).ravel() for v, at in own if at is not None]
         values = flat([np.zeros(0, dtype), *(v for v, _ in own)])
         factor = assemble(values, np.concatenate([np.zeros(0, int), *at]), count * n * w).reshape(count, n, w)
         T = restriction.face.bases[k]

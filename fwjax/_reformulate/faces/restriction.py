@@ -93,7 +93,7 @@ class Restriction:
 
     def problem(self, original: Problem) -> Problem:
         data, known, real = stacked(original), self.face.changed, original.b.dtype
-        is_kept = self.equations.is_kept.astype(real)
+        is_kept: Any = self.equations.is_kept.astype(real)
         (C, new_C, c), (A, new_A, F) = map(self._restricted, all_stacks(data), (known.C, known.A))
         new_C = [C if storage.is_sparse(C) else C[0] for C in new_C]
         new_A = [storage.weighted(A, is_kept) for A in new_A]
@@ -120,7 +120,7 @@ class Restriction:
         return from_stacks(layout, new_C, new_A, data.b * is_kept, free, Q, model=data.model)
 
     def _restricted(self, given: Sequence[Any], known: Sequence[Any]) -> tuple[list[Any], list[Any], Any]:
-        """For C or A: its stacks in the face's basis; those of the pieces; and the free variables' columns."""
+        """C or A in the face's basis: as the old stacks, as the new, and as the free variables' columns."""
         stacks = [_changed(*stack) for stack in zip(given[:-1], known, self.face.bases, strict=False)]
         pieces = [_cut(stacks[piece.source], piece) for piece in self.pieces]
         is_kept = self.variables.is_kept
@@ -133,7 +133,7 @@ class Restriction:
         return stacks, pieces, xp.where(is_imaginary, sums.imag, sums.real) * halves
 
     def lifted(self, stacks: Sequence[Any], free: Any = None) -> tuple[list[Any], Any]:
-        """The stacks of Y and the old free variables, from the new problem's. Without `free`, its entries are 0."""
+        """The stacks of Y and the old free variables, from the new ones. `free` is zero by default."""
         real, lifted = stacks[0].real.dtype, []
         if free is not None:
             values = assemble(free, np.flatnonzero(self.variables.is_kept), len(self._free_at))

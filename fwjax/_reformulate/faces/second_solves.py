@@ -11,7 +11,7 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
 from fwjax._data.solution import Solution
-from fwjax._data.status import Duality, Status, is_ray, is_solved
+from fwjax._data.status import Duality, Status, is_solved
 from fwjax._judge.verdict import loose_tolerance
 from fwjax._linalg import xp
 from fwjax._reformulate.faces.face import face_of
@@ -44,18 +44,18 @@ def with_dual_optimum(problem: Problem, solution: Solution, tol: Any, solve: Sol
     )
 
 
-def with_missing_point(problem: Problem, solution: Solution, tol: Any, solve_whole: Callable[[], Solution]) -> Solution:
+def with_missing_point(
+    problem: Problem, solution: Solution, tol: Any, solve_whole: Callable[[], Solution]
+) -> Solution:
     """A concrete solution takes the point that it lacks from a solve of the whole problem, if that has one.
 
     Where the optimum on the face is not unique, the one that was found need not extend, though another does.
     Any feasible point that attains the value will do.
     """
     duality, status = Duality(int(solution.duality)), Status(int(solution.status))
-    if not duality or Duality.GAP in duality or not is_solved(status) and not is_ray(status):
+    if not duality or Duality.GAP in duality or not is_solved(status):
         return solution
     whole = solve_whole()
-    if is_ray(status):
-        return whole.replace(steps=solution.steps, history=solution.history) if int(whole.status) == status else solution
     value = float(solution.objective)
     for flag, names in _POINTS.items():
         residual, objective = (float(getattr(whole, name)) for name in names[:2])
@@ -68,10 +68,12 @@ def with_missing_point(problem: Problem, solution: Solution, tol: Any, solve_who
 
 
 def with_constraints_alone(problem: Problem, solution: Solution, enough: int, solve: Solve) -> Solution:
-    """A concrete run that has ended without a verdict gets one if the model's constraints alone are infeasible.
+    """A concrete run without a verdict gets one if the model's constraints alone are infeasible.
 
     Without a cost the other side is a cone, which holds the rays. If that has no interior, its face shows
-    exactly which rows of a ray are zero, and no iterate does. A run that was cut short of `enough` steps is left.
+    exactly which rows of a ray are zero, and no iterate does.
+
+    A run that the user has cut short of `enough` steps stays as it is.
     """
     status = int(solution.status)
     if status != Status.STALLED and not (status == Status.MAX_STEPS and int(solution.steps) >= enough):

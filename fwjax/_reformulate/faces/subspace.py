@@ -16,7 +16,15 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fwjax._reformulate.faces.table import LARGEST, Accuracy, Table, TooLargeError, array, inverse_root, scaled
+from fwjax._reformulate.faces.table import (
+    LARGEST,
+    Accuracy,
+    Table,
+    TooLargeError,
+    array,
+    inverse_root,
+    scaled,
+)
 
 _FREE_WEIGHT = 30  # of a free column in a projection, beside 1 for the others
 _EXACTLY_FREE = 2**17  # entries of the free columns, up to which a projection treats them exactly
@@ -79,7 +87,7 @@ class Subspace:
         """The coordinates of a member's matrix."""
         return x * ~self.is_free if self.is_dual else x @ self.B
 
-    def _at_vertices(self, values: np.ndarray) -> np.ndarray:
+    def _at_vertices(self, values: np.ndarray) -> Any:
         return sum(np.bincount(end, values, len(self.diagonal)) for end in (self.i, self.j))
 
     def _scales(self, vertices: np.ndarray, free_weight: float) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +135,9 @@ class Subspace:
             factors = np.maximum(diagonal, _SHRINKING)
             if diagonal.min() > _MARGIN:
                 shares = abs(others) / np.sqrt(diagonal[i] * diagonal[j])
-                found = found._replace(diagonal=True, pairs=bool((shares < 1 - np.maximum(_MARGIN * room, _RESOLVED)).all()))
+                found = found._replace(
+                    diagonal=True, pairs=bool((shares < 1 - np.maximum(_MARGIN * room, _RESOLVED)).all())
+                )
                 if found.pairs:
                     sums = np.bincount(i, shares, count) + np.bincount(j, shares, count)
                     return found._replace(whole=sums.max() < 1 - _MARGIN)
@@ -145,7 +155,7 @@ class Subspace:
         return found
 
     def _metric(self, correlation: np.ndarray, room: np.ndarray) -> Any:
-        """From changes of the logarithms and of the correlations to those of X; for S, the inverse transpose."""
+        """From changes of the logarithms and correlations to those of X. For S, its inverse transpose."""
         size, imaginary = len(self.is_free), self.pairs[self.is_complex] + 1
         off, own = np.append(self.pairs, imaginary), np.ones(size)
         own[off] = np.append(room, room[self.is_complex]) ** (-1 if self.is_dual else 1)

@@ -95,11 +95,11 @@ class Known(NamedTuple):
         finite = storage.mapped(np.nan_to_num, stack)
         new = in_basis(finite, T)
         values, terms = storage.entries(new), storage.entries(in_basis(storage.mapped(abs, finite), abs(T)))
-        parts = values.view(float).reshape(*values.shape, -1) if values.size else values.real[..., None]
+        parts: Any = values.view(float).reshape(*values.shape, -1) if values.size else values.real[..., None]
         is_zero, is_unclear = (abs(parts) <= share * terms[..., None] for share in self.accuracy)
         parts = np.where(is_zero, 0, np.where(is_unclear, np.nan, parts))
         if np.isnan(storage.entries(stack)).any():
-            parts[storage.entries(in_basis(storage.mapped(np.isnan, stack), abs(T))) > 0] = np.nan
+            parts[storage.entries(in_basis(storage.mapped(xp.isnan, stack), abs(T))) > 0] = np.nan
         return storage.mapped(lambda _: parts.view(values.dtype).reshape(values.shape), new)
 
 
@@ -192,7 +192,7 @@ class Table(NamedTuple):
             (len(values), group.count, group.size, group.size), complex if group.is_complex else float
         )
         units = np.where(self.is_imaginary[own], 1j, 1) if group.is_complex else 1
-        np.add.at(upper, (slice(None), block, i, j), values[:, own] * units)
+        np.add.at(upper.transpose(1, 2, 3, 0), (block, i, j), (values[:, own] * units).T)
         return upper + np.triu(upper, 1).conj().mT
 
 
