@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+from fwjax._linalg.host import is_staged, is_traced
+
 
 class Input(NamedTuple):
     """One array of the user's: dense `values`, or sparse ones with their (nnz, ndim) `index`.
@@ -55,11 +57,11 @@ def read(name: str, data: Any) -> Input:
     if isinstance(data, list) and any(scipy.sparse.issparse(a) or isinstance(a, BCOO) for a in data):
         return _read_sparse_list(name, data)
     if isinstance(data, jax.Array):
-        return _checked(name, Input(data, data.shape, is_typed=not data.weak_type))
+        return _checked(name, Input(_kept_concrete(data), data.shape, is_typed=not data.weak_type))
     leaves = jax.tree.leaves(data) if isinstance(data, list | tuple) else [data]
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    has_tracers = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     try:
-        values = jnp.asarray(data) if is_traced else np.asarray(data)
+        values = jnp.asarray(data) if has_tracers else np.asarray(data)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"{name} is not a rectangular array: its entries differ in shape. "
@@ -67,6 +69,14 @@ def read(name: str, data: Any) -> Input:
         ) from error
     is_typed = any(type(leaf) not in (float, int, complex, bool) for leaf in leaves)
     return _checked(name, Input(values, values.shape, is_typed=is_typed))
+
+
+def _kept_concrete(array: Any) -> Any:
+    """Inside `jit`, a constant as NumPy's. Any operation would trace it, and so hide it from presolve."""
+    is_constant = (
+        isinstance(array, jax.Array) and not is_traced(array) and len(array.sharding.device_set) == 1
+    )
+    return np.asarray(array) if is_constant and is_staged() else array
 
 
 def _checked(name: str, data: Input) -> Input:
@@ -86,7 +96,7 @@ def _read_bcoo(name: str, data: BCOO) -> Input:
             f"{name} is a BCOO with traced indices. Only its values may be traced: keep the indices as a "
             "NumPy array outside the jitted function, or build the Problem outside and pass it in."
         )
-    index, values = np.asarray(indices), data.data
+    index, values = np.asarray(indices), _kept_concrete(data.data)
     batch = np.indices(values.shape[: data.n_batch + 1])[:-1]
     index = np.broadcast_to(index, (*values.shape[: data.n_batch + 1], data.n_sparse))
     index = np.concatenate([np.moveaxis(batch, 0, -1), index], axis=-1).reshape(-1, data.ndim - data.n_dense)
@@ -110,8 +120,7 @@ def _read_sparse_list(name: str, data: list[Any]) -> Input:
             raise ValueError(f"{name}[{i}] has shape {part.shape}, but {name}[0] has shape {parts[0].shape}.")
         where, entries = part.index, part.values
         if where is None:
-            is_traced = isinstance(entries, jax.core.Tracer)
-            where = np.argwhere(np.ones(part.shape) if is_traced else np.asarray(entries))
+            where = np.argwhere(np.ones(part.shape) if is_traced(entries) else np.asarray(entries))
             entries = entries[tuple(where.T)]
         values.append(entries)
         index.append(np.insert(where, 0, i, axis=1))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from ill_posed import on_the_circle, partition, passivity, planted, unit, waki, with_a_gap
+from jax.experimental.sparse import BCOO
 
 import fwjax
 from fwjax import Duality, FactorWidth, LowRank, Problem, Status, solve, verify
@@ -76,6 +77,14 @@ def test_the_recovered_point_has_its_derivative():
         "callback"
         not in jax.export.export(jax.jit(point), platforms=["cuda", "tpu"])(problem.b).mlir_module()
     )
+
+
+def test_constants_stay_concrete_inside_jit():
+    chain = waki(3)
+    for problem in (jax.tree.map(jnp.asarray, chain), chain.replace(A=tuple(map(BCOO.fromdense, chain.A)))):
+        A, b, free = problem.A, problem.b, problem.free
+        value = jax.jit(lambda C, A=A, b=b, free=free: solve(Problem(C, A, b, free)).objective)
+        assert abs(value(chain.C)) < 1e-7
 
 
 def test_a_gap_under_jit():
