@@ -6,20 +6,13 @@ import numpy as np
 
 from fwjax import Problem, Status
 
-NOT_INFEASIBLE = (Status.OPTIMAL, Status.ALMOST_OPTIMAL, Status.STALLED, Status.MAX_STEPS)
-
 
 class Case(NamedTuple):
-    """`optimum` is what an `OPTIMAL` run must find, if anything is known; `statuses` are those allowed.
-
-    On an ill-posed problem, the objective must lie in `interval` whatever the status is.
-    """
+    """`optimum` is what an `OPTIMAL` run must find, if anything is known; `statuses` are those allowed."""
 
     problem: Problem
     optimum: float | None = None
     statuses: tuple = (Status.OPTIMAL,)
-    has_interior: bool = True
-    interval: tuple | None = None
 
 
 def entry(i, j, n=3):
@@ -75,20 +68,10 @@ CASES = {
     "zero cost": Case(padded(0 * I, DIAGONAL, ONES), 0),
     "zero b": Case(padded(I, [entry(0, 1)], [0.0]), 0),
     "cost in the span": Case(padded(np.diag([1, -2, 3]), DIAGONAL, ONES), 2),
-    "no interior": Case(padded(2 * entry(0, 1), DIAGONAL[:1], [0.0]), 0, NOT_INFEASIBLE, False, (-0.2, 1e-7)),
-    "no interior, 2x2": Case(
-        Problem(2 * entry(0, 1, 2), [entry(0, 0, 2)], [0.0]), 0, NOT_INFEASIBLE, False, (-0.2, 1e-7)
-    ),
-    "not attained": Case(
-        Problem(entry(0, 0, 2), [entry(0, 1, 2)], [1.0]), 0, NOT_INFEASIBLE, True, (0, 1e-6)
-    ),
-    "duality gap": Case(
-        padded(entry(0, 0), [entry(1, 1), entry(0, 0) + 2 * entry(1, 2)], [0.0, 1]),
-        None,
-        NOT_INFEASIBLE,
-        False,
-        (-1e-7, 1 + 1e-7),  # from the dual's optimum to the primal's
-    ),
+    "no interior": Case(padded(2 * entry(0, 1), DIAGONAL[:1], [0.0]), 0),
+    "no interior, 2x2": Case(Problem(2 * entry(0, 1, 2), [entry(0, 0, 2)], [0.0]), 0),
+    "not attained": Case(Problem(entry(0, 0, 2), [entry(0, 1, 2)], [1.0]), 0),
+    "duality gap": Case(padded(entry(0, 0), [entry(1, 1), entry(0, 0) + 2 * entry(1, 2)], [0.0, 1]), 1),
     "no constraints": Case(Problem(I + 0.5, np.zeros((0, 3, 3)), []), 0),
     "no constraints, singular cost": Case(Problem(np.ones((3, 3)), np.zeros((0, 3, 3)), []), 0),
     "no constraints, unbounded": Case(Problem(TRIANGLE, np.zeros((0, 3, 3)), []), None, DUAL_RAY),

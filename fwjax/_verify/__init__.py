@@ -99,13 +99,14 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
 
         def check(faces: Faces) -> Verification:
             errors: DimacsErrors | CertificateErrors
-            u, y = vector_of("free", solution, p), vector_of("y", solution, m)
             if status == Status.PRIMAL_INFEASIBLE:
-                errors = dual_ray_errors(data, faces, y, tol)
+                errors = dual_ray_errors(data, faces, vector_of("y", solution, m), tol)
             elif status == Status.DUAL_INFEASIBLE:
-                errors = primal_ray_errors(data, faces, stacks_of("X", solution, data.layout), u, tol)
+                X, u = stacks_of("X", solution, data.layout), vector_of("free", solution, p)
+                errors = primal_ray_errors(data, faces, X, u, tol)
             else:
                 X, S = (stacks_of(name, solution, data.layout) for name in "XS")
+                u, y = vector_of("free", solution, p), vector_of("y", solution, m)
                 errors = _dimacs_errors(data, faces, duality, X, u, y, S, tol, rounding)
             return Verification(status, errors, float(tol), faces.certificates)
 

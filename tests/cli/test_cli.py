@@ -172,7 +172,11 @@ def test_blocks_from_the_graph_that_hold_its_cliques_give_the_optimum(run):
         ("solve in", program() + "1 1 1 1 1\n", "in, line 16: the entry '1 1 1 1 1' is given twice"),
         ("solve in --duplicates sum", program() + "1 1 1 1 1e308\n" * 2, "add up to infinity"),
         ("solve in", "1\n1\n9000000\n1\n", "needs about 1.73 TB"),
-        ("solve in --width 50", "1\n1\n100\n1\n1 1 1 1 1\n", "memory"),
+        (
+            "solve in --width 50",
+            "1\n1\n100\n1\n" + "".join(f"1 1 {i} {i} 1\n" for i in range(1, 101)),
+            "memory",
+        ),
         ("solve in --output ./in", None, "is the input file"),
         ("solve in --output nowhere/out", None, "nowhere/out: No such file"),
         ("solve in --output .", None, "Is a directory"),

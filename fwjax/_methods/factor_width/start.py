@@ -15,7 +15,7 @@ from fwjax._data.problem import Problem
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import Status, is_ray
-from fwjax._judge.quality import Quality
+from fwjax._judge.quality import Quality, rounding
 from fwjax._judge.rays import Rays
 from fwjax._linalg import norm
 from fwjax._methods import driver
@@ -60,7 +60,9 @@ def at_feasible_point(program: Program, settings: Settings, given: Point | None)
 def _inside(program: Program, X: Stacks, y: jax.Array, weight: Any, uses_t: bool) -> Started:
     """The auxiliary problem for which X and t = 1 are feasible. With `weight` 1, X S is nearly mu I."""
     u = best_free(program.F, program.b - program.A(X), jnp.zeros_like(program.c))
-    r = (program.b - program.image(X, u)) * uses_t
+    r = program.b - program.image(X, u)
+    # Where u meets the equations by itself, t would be all that their rows hold, and only by rounding.
+    r = jnp.where(uses_t & (norm(r) > rounding(r.dtype) * norm((program.b, u))), r, 0)
     w = least_squares(
         program.F, lambda w: program.c - linalg.matvec(program.F.T, y + linalg.matvec(program.F, w)), 0 * u
     )

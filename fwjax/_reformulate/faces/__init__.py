@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwjax import _costs as costs
 from fwjax import _linalg as linalg
 from fwjax._data.deferred import Deferred, Factors
 from fwjax._data.problem import Problem, stacked
@@ -19,21 +20,25 @@ from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.start import starting_point
 from fwjax._linalg.gather import pick
 from fwjax._reformulate.faces import recovery
-from fwjax._reformulate.faces.face import KEPT, face_of
+from fwjax._reformulate.faces.face import KEPT, Face, face_of
 from fwjax._reformulate.faces.restriction import Restriction
 from fwjax._reformulate.faces.table import TooLargeError, congruence, inverse_bases
 from fwjax._reformulate.reformulation import Call, Reformulation
+from fwjax._systems.factorise import sparse_structure
 
 _back = linalg.jit(recovery.back, static_argnames="restriction")
 
 
-def on_face(problem: Problem, call: Call, is_factored: bool = False) -> Reformulation | None:
+def on_face(
+    problem: Problem, call: Call, is_factored: bool = False, sides: tuple[bool, ...] = (False, True)
+) -> Reformulation | None:
     """None if no certificate is found. Smoothing asks for the central path of the whole cone."""
     if call.is_smoothed or call.is_stepped or call.is_whole:
         return None
-    sides = (False,) if is_factored else (False, True)
     if (face := face_of(problem, sides, call.outline if linalg.is_traced(problem) else None)) is None:
         return None
+    if _loses_sparsity(problem, face):
+        return on_face(problem, call, is_factored, (False,))
     problem = jax.tree.map(lambda leaf: leaf if linalg.is_traced(leaf) else np.asarray(leaf), problem)
     concrete = [leaf for leaf in jax.tree.leaves(problem) if not linalg.is_traced(leaf)]
     if not all(np.isfinite(leaf).all() for leaf in concrete):
@@ -68,7 +73,15 @@ def on_face(problem: Problem, call: Call, is_factored: bool = False) -> Reformul
 
 def on_primal_face(problem: Problem, call: Call) -> Reformulation | None:
     """For a method that holds X = V V', which a free entry of X would not suit."""
-    return on_face(problem, call, is_factored=True)
+    return on_face(problem, call, is_factored=True, sides=(False,))
+
+
+def _loses_sparsity(problem: Problem, face: Face) -> bool:
+    """Whether the dual's face would slow a long step many times over: free variables are dense columns."""
+    m, p = len(problem.b), int(face.is_dropped(face.level, True).sum())
+    added = costs.columns(p, m, m) + costs.dense_factor(p)
+    structure = sparse_structure(problem) if added > costs.LARGE else None
+    return structure is not None and added > costs.FACE_LOSS * structure.cost
 
 
 def _forward(restriction: Restriction, problem: Problem, start: Any) -> Point:

@@ -61,7 +61,8 @@ class Known(NamedTuple):
         def concrete(leaf: Any) -> np.ndarray:
             if linalg.is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
                 return np.broadcast_to(np.asarray(np.nan, np.result_type(leaf.dtype, float)), leaf.shape)
-            return np.asarray(leaf, np.result_type(leaf.dtype, float))
+            leaf = np.asarray(leaf, np.result_type(leaf.dtype, float))
+            return np.where(np.isinf(leaf), np.nan, leaf) if np.isinf(leaf).any() else leaf
 
         data = stacked(jax.tree.map(concrete, problem))
         (C, A), side = all_stacks(data), data.model.side if data.model else 0

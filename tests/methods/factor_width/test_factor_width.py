@@ -120,7 +120,8 @@ def test_without_a_central_path_algorithm_1_still_does_the_work(method, kind):
         assert solution.objective == pytest.approx(optimum, rel=1e-6, abs=1e-7)
         assert verify(problem, solution)
         assert solution.steps > 8
-        assert not verify(problem, solve(problem, method, max_steps=1), tol=0.1)
+        # With no cost, the face alone solves it.
+        assert optimum == 0 or not verify(problem, solve(problem, method, max_steps=1), tol=0.1)
 
 
 @BOTH

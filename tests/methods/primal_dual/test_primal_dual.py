@@ -28,11 +28,6 @@ def test_known_cases(name):
         assert verify(case.problem, solution)
     if status == Status.OPTIMAL and case.optimum is not None:
         assert solution.objective == pytest.approx(case.optimum, rel=1e-7, abs=0 if case.optimum else 1e-7)
-    if case.interval:
-        errors = verify(case.problem, solution).errors
-        assert case.interval[0] <= float(solution.objective) <= case.interval[1]
-        assert max(errors.primal_residual, errors.dual_residual) < 1e-2 and errors.primal_cone == 0
-        assert float(solution.gap) == pytest.approx(abs(errors.gap), rel=1e-3, abs=1e-9)
 
 
 def test_multipliers_are_neither_halved_nor_doubled():
