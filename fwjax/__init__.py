@@ -1,6 +1,6 @@
 """Semidefinite programming in pure JAX. The names listed here are the public interface."""
 
-from fwjax import examples, theory
+from fwjax import examples, sos, theory
 from fwjax._bounds.bound import bound
 from fwjax._bounds.membership import Membership, in_cone, in_dual_cone
 from fwjax._cones.exponential import Exponential
@@ -43,6 +43,7 @@ __all__ = [
     "in_dual_cone",
     "read_sdpa",
     "solve",
+    "sos",
     "theory",
     "verify",
     "write_sdpa",

@@ -16,6 +16,7 @@ from fwjax._data.status import Status
 from fwjax._linalg.gather import constant
 from fwjax._reformulate.restrict.lower import Lower
 from fwjax._reformulate.restrict.upper import stacks_of
+from fwjax._reformulate.restrict.widths import Width
 
 # The diagonal that fills up a short last group. It exceeds every margin, and so decides nothing.
 _FILLER = 2.0
@@ -81,8 +82,9 @@ def _by_solving(X: jax.Array, cone: FactorWidthCone, tol: Any) -> Proof:
     n, full = cone.n, -(-cone.n // cone.group) * cone.group
     filled = (_FILLER * jnp.eye(full, dtype=X.dtype)).at[:n, :n].set(X)
     one = jnp.ones(1, X.real.dtype)
-    lower = Lower(Problem(filled, one[:, None, None] * np.eye(full, dtype=int), one), cone.k, cone.group)
-    small = solve_blocks(lower.problem, Restriction(cone.k, cone.group, "lower"), tol, None)
+    widths = (Width(cone.k, cone.group),)
+    lower = Lower(Problem(filled, one[:, None, None] * np.eye(full, dtype=int), one), widths)
+    small = solve_blocks(lower.problem, Restriction(widths, "lower"), tol, None)
     W = lower.primal(small.y, 1)[0].blocks()[:n, :n]
     is_inside = constant(cone.indices < n)
     blocks = jnp.where(is_inside[:, :, None] & is_inside[:, None], stacks_of(small, "X")[0], 0)

@@ -15,13 +15,13 @@ from fwjax._bounds.sides import Restriction, has_point, solve_restricted
 from fwjax._data import storage
 from fwjax._data.layout import Stacked, Stacks, flat
 from fwjax._data.problem import Problem, dense_cost, from_stacks, stacked
-from fwjax._data.solution import Solution
+from fwjax._data.solution import Solution, stored
 from fwjax._data.status import History, StepKind
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import memory, stop_gradient, xp
 from fwjax._reformulate import tables
-from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.upper import stacks_of
+from fwjax._reformulate.restrict.widths import restricted_stacks
 
 # One (count, n, n) array a stack, or None to leave that stack as it is.
 Basis = Sequence[jax.Array | None]
@@ -54,13 +54,14 @@ class _Frame(NamedTuple):
 def _frame(problem: Problem, restriction: Restriction, centre: Stacks, shift: jax.Array) -> _Frame:
     """From the Cholesky factor of `centre`, which is nearly singular as a rule.
 
-    Scaling a column of R leaves the cone as it is. Columns of unit length keep the directions in which
+    Scaling a column of R keeps `centre` in the cone. Columns of unit length keep the directions in which
     `centre` almost vanishes within the solver's reach.
     """
     R: list[Any] = []
     T: list[Any] = []
-    for block, M in zip(stacked(problem).layout.groups, centre, strict=True):
-        if is_whole(block, restriction.k, restriction.group):
+    layout = stacked(problem).layout
+    for g, (block, M) in enumerate(zip(layout.groups, centre, strict=True)):
+        if g not in restricted_stacks(layout, restriction.widths):
             R.append(None)
             T.append(None)
             continue
@@ -91,7 +92,9 @@ def _round(problem: Problem, restriction: Restriction, frame: _Frame, tol: Any, 
         residuals = [flat(exact) - flat(S), c - (F.T * solution.y).sum(1)]
         errors = solution.primal_residual, _relative(residuals, [*cost, c])
     S = tuple(xp.where(xp.isfinite(stack), stack, 0) for stack in S)  # invalid data leaves zeros
-    return reviewed(solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout)), tol, *errors)
+    blocks = dataclasses.replace(stored(solution, "blocks"), bases=frame.R)
+    solution = solution.replace(X=Stacked(X, data.layout), S=Stacked(S, data.layout), blocks=blocks)
+    return reviewed(solution, tol, *errors)
 
 
 def _relative(residuals: Sequence[Any], data: Sequence[Any]) -> Any:
@@ -112,7 +115,8 @@ class _State(NamedTuple):
 
 
 def _require_room(problem: Problem, restriction: Restriction, itemsize: int) -> None:
-    blocks = [block for block in stacked(problem).layout.groups if not is_whole(block, *restriction[:2])]
+    layout = stacked(problem).layout
+    blocks = [layout.groups[g] for g in restricted_stacks(layout, restriction.widths)]
     memory.require(
         _DATA_COPIES * itemsize * len(problem.b) * sum(block.count * block.size**2 for block in blocks),
         f"Rescaling makes all {len(problem.b):,} constraint matrices dense, which",

@@ -9,73 +9,87 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.solution import Solution
+from fwjax._data.solution import Solution, stored
 from fwjax._data.status import Status, is_solved
+from fwjax._data.summands import Summands, Supports
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import frozen_unless, stop_gradient, xp
-from fwjax._reformulate.restrict.cover import is_whole
 from fwjax._reformulate.restrict.lower import Lower
 from fwjax._reformulate.restrict.upper import Upper, stacks_of
+from fwjax._reformulate.restrict.widths import Width
 from fwjax._solve import solve_as_given
 from fwjax._systems.factorise import require_memory
 
 
 class Restriction(NamedTuple):
-    """Which cone, and whether X (`"upper"`) or S (`"lower"`) must lie in it."""
+    """A width for each block, whether X (`"upper"`) or S (`"lower"`) must lie in that cone, and `verbose`."""
 
-    k: int
-    group: int
+    widths: tuple[Width, ...]
     side: str
-    blocks: str = "all"
+    verbose: bool = False
 
     @property
     def sign(self) -> int:
         """A bound is tighter where sign * bound is less."""
         return 1 if self.side == "upper" else -1
 
-    def is_exact(self, problem: Problem) -> bool:
-        return all(is_whole(block, self.k, self.group) for block in stacked(problem).layout.groups)
+    @property
+    def is_exact(self) -> bool:
+        return set(self.widths) == {Width()}
 
     def residual(self, solution: Solution) -> jax.Array:
         """The residual of the point that proves the bound."""
         return solution.primal_residual if self.side == "upper" else solution.dual_residual
 
+    def __str__(self) -> str:
+        return "; ".join(dict.fromkeys(str(width) for width in self.widths if width != Width()))
+
 
 def solve_blocks(small: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """Solve the program over the small blocks, or refuse it in the user's terms."""
-    k, group, side, _ = restriction
     blocks = sum(stack.count for stack in stacked(small).layout.groups)
-    what = (
-        f"The {side} bound at k={k} and group={group}, with {blocks:,} blocks and {len(small.b):,} equations,"
-    )
-    require_memory(small, what, "Lower k, or try another group or the other side.")
-    return _solved(small, tol, max_steps)
+    what = f"{restriction.side} bound at {restriction}, with {blocks:,} blocks and {len(small.b):,} equations"
+    require_memory(small, f"The {what},", "Lower k, or try another group or the other side.")
+    if restriction.verbose:
+        print(f"the {what}", flush=True)
+    return _solved(small, restriction, tol, max_steps)
 
 
-def _solved(problem: Problem, tol: Any, max_steps: Any) -> Solution:
-    solution = solve_as_given(problem, tol=tol, max_steps=max_steps)
+def _solved(problem: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
+    solution = solve_as_given(problem, tol=tol, max_steps=max_steps, verbose=restriction.verbose)
     return linalg.to_numpy(solution) if linalg.is_eager(solution) else solution
 
 
 def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_steps: Any) -> Solution:
     """The bound, with the attributes that `bound` documents."""
-    k, group, side, blocks = restriction
-    problem = frozen_unless(linalg.all_finite(problem), problem)
-    if restriction.is_exact(problem):
-        solution = _solved(problem, tol, max_steps)
-        solution = solution if side == "upper" else solution.replace(objective=solution.dual_objective)
-    elif side == "upper":
-        upper = Upper(problem, k, group, blocks)
-        solution = _from_upper(upper, solve_blocks(upper.problem, restriction, tol, max_steps))
+    problem, is_upper = frozen_unless(linalg.all_finite(problem), problem), restriction.side == "upper"
+    if restriction.is_exact:
+        solution = _solved(problem, restriction, tol, max_steps)
+        solution = solution if is_upper else solution.replace(objective=solution.dual_objective)
+        blocks = Summands(stored(solution, "X" if is_upper else "S"), Supports.whole(stacked(problem).layout))
+    elif is_upper:
+        upper = Upper(problem, restriction.widths)
+        small = solve_blocks(upper.problem, restriction, tol, max_steps)
+        solution, blocks = _from_upper(upper, small), Summands(stored(small, "X"), upper.cover.supports)
     else:
-        lower = Lower(problem, k, group, blocks)
+        lower = Lower(problem, restriction.widths)
         # The coordinates of C are up to sqrt(2) times its entries, which the residual is relative to.
-        solution = _from_lower(lower, solve_blocks(lower.problem, restriction, tol / 2**0.5, max_steps), tol)
+        small = solve_blocks(lower.problem, restriction, tol / 2**0.5, max_steps)
+        solution, blocks = _from_lower(lower, small, tol), Summands(stored(small, "X"), lower.cover.supports)
+    return as_bound(solution.replace(blocks=blocks), restriction, tol)
 
-    # A run that was cut short bounds nothing, unless its point happens to be feasible.
+
+def as_bound(solution: Solution, restriction: Restriction, tol: Any) -> Solution:
+    """A run that was cut short bounds nothing, unless its point happens to be feasible."""
     is_void = has_point(solution) & ~is_solved(solution.status) & ~(restriction.residual(solution) <= tol)
     objective = xp.where(is_void, restriction.sign * np.inf, solution.objective)
     return frozen_unless(is_solved(solution.status), solution.replace(objective=objective))
+
+
+def restricted_status(small: Solution) -> Any:
+    """That the small blocks have no feasible point says nothing of the whole cone."""
+    is_empty = small.status == Status.PRIMAL_INFEASIBLE
+    return xp.where(is_empty, int(Status.RESTRICTION_INFEASIBLE), small.status)
 
 
 def has_point(solution: Solution) -> jax.Array:
@@ -84,11 +98,10 @@ def has_point(solution: Solution) -> jax.Array:
 
 
 def _from_upper(upper: Upper, small: Solution) -> Solution:
-    is_empty = small.status == Status.PRIMAL_INFEASIBLE
     return small.replace(
         X=upper.psi(stacks_of(small, "X")),
         S=upper.slack(small.y, has_point(small)),
-        status=xp.where(is_empty, int(Status.RESTRICTION_INFEASIBLE), small.status),
+        status=restricted_status(small),
     )
 
 

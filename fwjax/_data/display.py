@@ -72,7 +72,7 @@ def of_solution(solution: Any, X: Any) -> Summary:
         found = {Status(code.item()): int(count) for code, count in zip(codes, counts, strict=True)}
         names = _tally(Counter({status.name: count for status, count in found.items()}))
         headline = f"Solution: {(names or 'empty') if batch else next(iter(found)).name}" + _batch(batch)
-        figures = {name: _range(getattr(solution, name), spec) for name, spec in _FIGURES.items()}
+        figures = {name: figure(getattr(solution, name), spec) for name, spec in _FIGURES.items()}
         if _is_bound(solution):
             headline = headline.replace("Solution", "Solution over a factor-width cone")
             figures = _of_bound(solution, figures)
@@ -105,7 +105,7 @@ def _of_bound(solution: Any, figures: dict[str, str]) -> dict[str, str]:
     """`figures` under the names that they have for `bound`, whose steps are whole solves."""
     head, values = {"objective (the bound)": figures.pop("objective")}, np.asarray(solution.history.objective)
     if values.shape[-1] > 1:
-        head["before rescaling"] = _range(values[..., 0], _FIGURES["objective"])
+        head["before rescaling"] = figure(values[..., 0], _FIGURES["objective"])
     solves = figures.pop("steps")
     return head | figures | {"solves": solves}
 
@@ -117,13 +117,15 @@ def _concrete(array: Any) -> np.ndarray | None:
     return np.asarray(array) if getattr(array, "is_fully_addressable", True) else None
 
 
-def _range(array: Any, spec: str) -> str:
+def figure(array: Any, spec: str) -> str:
     """A value, or the range of a batch's finite values and a tally of the others."""
     values = _concrete(array)
     if values is None:
         return "abstract"
     if values.ndim == 0:
-        return format(values.item(), spec)
+        return str(values) if values.dtype == bool else format(values.item(), spec)
+    if values.dtype == bool:
+        return f"{values.sum():,} of {values.size:,}"
     finite = values[np.isfinite(values)]
     ends = dict.fromkeys(format(end(finite).item(), spec) for end in (np.min, np.max) if finite.size)
     others = _tally(Counter(map(str, values[~np.isfinite(values)])))

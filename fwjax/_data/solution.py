@@ -14,19 +14,25 @@ from fwjax._data import display
 from fwjax._data.deferred import Deferred, Factors
 from fwjax._data.layout import Stacked
 from fwjax._data.status import History
+from fwjax._data.summands import Summands
 
 
 class _Blocks:
     """A field that is stored stacked and read block by block, so that `jit` sees few arrays."""
 
+    def __init__(self, is_optional: bool = False) -> None:
+        self.is_optional = is_optional
+
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
     def __get__(self, solution: Any, owner: type | None = None) -> Any:
+        if solution is None and self.is_optional:
+            return None
         if solution is None:
             raise AttributeError(self.name)  # tells dataclass that there is no default
         stored = vars(solution)[self.name]
-        return stored.blocks() if isinstance(stored, Stacked) else stored
+        return stored.blocks() if isinstance(stored, Stacked | Summands) else stored
 
     def __set__(self, solution: Any, value: Any) -> None:
         vars(solution)[self.name] = value
@@ -56,6 +62,8 @@ class Solution:
             <X, S>, and how far the residuals can move the optimal value.
         duality: an integer array of `Duality` flags. It is 0 unless a side has no interior, and the other has
             no optimal point or another optimum.
+        blocks: from `bound`, the psd summands of the side that lies in the factor-width cone: shaped like C,
+            with pairs (J, Y_J) to iterate over for each psd block. Otherwise None.
     """
 
     X: _Blocks = _Blocks()
@@ -72,6 +80,7 @@ class Solution:
     history: History | None = None
     objective_error: Any = math.nan
     duality: Any = 0
+    blocks: Any = _Blocks(is_optional=True)
 
     @property
     def factor(self) -> Any:

@@ -27,7 +27,8 @@ DENSE = 0.25  # data with this share of its entries stored is cheaper to treat a
 class Pattern:
     """Positions in an (m, count, n, n) array, hashed by content so that equal patterns compile once.
 
-    Entry e lies at [row[e], block[e], i[e], j[e]]. Entries at one position add up.
+    Entry e lies at [row[e], block[e], i[e], j[e]]. Entries at one position add up. The indices have
+    64 bits, since keys that are made from two of them pass 2^31 at a few tens of thousands each.
 
     Where some constraints tie cliques together, `link` (m,) is 2 l for one on the real part of an entry of
     the shared submatrix l, 2 l + 1 for one on its imaginary part, and negative for the others.
@@ -37,11 +38,11 @@ class Pattern:
         self, shape: tuple[int, ...], row: Any, block: Any, i: Any, j: Any, link: np.ndarray | None = None
     ) -> None:
         self.shape = tuple(map(int, shape))
-        self.index = np.array([row, block, i, j], dtype=np.int32).reshape(4, -1)
+        self.index = np.array([row, block, i, j], dtype=np.int64).reshape(4, -1)
         self.index.flags.writeable = False
         self.row, self.block, self.i, self.j = self.index
         self.link = link
-        content = self.index.tobytes() + (b"" if link is None else link.tobytes())
+        content = self.index.astype(np.int32).tobytes() + (b"" if link is None else link.tobytes())
         self._key = (self.shape, len(self), hashlib.blake2b(content, digest_size=16).digest())
 
     def __len__(self) -> int:

@@ -16,6 +16,8 @@ _IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 def constant(table: np.ndarray) -> jax.Array:
     """Embed a static table in a program, shielded from XLA's very slow constant folding."""
+    if table.dtype == np.int64 and abs(table).max(initial=0) <= np.iinfo(np.int32).max:
+        table = table.astype(np.int32)
     return jax.lax.optimization_barrier(jnp.asarray(table))
 
 

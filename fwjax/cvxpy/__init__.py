@@ -7,10 +7,11 @@ except ImportError as error:
 
 from fwjax.cvxpy import _solver
 from fwjax.cvxpy._cvxpy_layer import CvxpyLayer
+from fwjax.cvxpy._factor_width import factor_width
 from fwjax.cvxpy._layer import Layer
 from fwjax.cvxpy._solution_map import LayerResult
 from fwjax.cvxpy._solver import Solver
 
 _solver.register()
 
-__all__ = ["CvxpyLayer", "Layer", "LayerResult", "Solver"]
+__all__ = ["CvxpyLayer", "Layer", "LayerResult", "Solver", "factor_width"]

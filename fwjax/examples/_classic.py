@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
 import operator
-from collections import defaultdict
 from typing import Any
 
 import jax
@@ -12,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._data import inputs
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Noise, Problem, from_stacks, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
+from fwjax._reformulate.restrict.widths import Width
 from fwjax.examples._arrays import concrete, read, read_square, sparse
+from fwjax.sos._polynomial import read_exponents, ring_of, variables
+from fwjax.sos._relaxation import Relaxation, as_sum_of_squares, unknown_terms
+from fwjax.sos._terms import Terms, real_type, total
 
 
 @linalg.standard_promotion
@@ -99,7 +101,7 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
     """The largest t for which p(x) - t is a sum of squares: a lower bound on the polynomial p.
 
     t is the solution's `free[0]`, and minus the objective; X is the Gram matrix of p - t. With no such t,
-    the problem is infeasible.
+    the problem is infeasible. `fwjax.sos` does this and more, from polynomials.
 
     Args:
         coefficients: (terms,), so that p(x) = sum_t coefficients[t] prod_v x_v ** exponents[t, v].
@@ -107,22 +109,16 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
             powers 0, 1, 2, ...
     """
     p = read("coefficients", coefficients).dense()
-    if p.ndim != 1 or p.size == 0:
-        raise ValueError(f"coefficients has shape {p.shape}, but must have shape (terms,).")
-    powers = np.arange(len(p))[:, None] if exponents is None else concrete("exponents", exponents)
-    powers = powers[:, None] if powers.ndim == 1 else powers
-    if powers.ndim != 2 or len(powers) != len(p) or powers.size == 0:
-        raise ValueError(f"exponents has shape {powers.shape}, but must have shape ({len(p)}, variables).")
-    if powers.dtype.kind not in "iu" or (powers < 0).any():
-        raise ValueError("exponents must hold non-negative integers.")
-
-    terms = [(0,) * powers.shape[1], *map(tuple, powers.tolist())]
-    n, products = _gram_products(terms)
-    row = {monomial: r for r, monomial in enumerate(dict.fromkeys([*terms, *products]))}
-    index = np.array([(row[monomial], *pair) for monomial, pairs in products.items() for pair in pairs])
-    A = sparse(np.ones(len(index), int), list(index.T), (len(row), n, n))
-    b = inputs.Input(p, (len(row),), np.array([[row[term]] for term in terms[1:]])).dense()
-    return Problem(np.zeros((n, n), int), A, b, free=([-1], np.eye(len(row), 1, dtype=int)))
+    powers = np.arange(p.size) if exponents is None else exponents
+    listed = read_exponents(powers, p.shape, None)
+    ring = ring_of(variables(int(listed.max(initial=1))))
+    # Every coefficient counts as traced, so that the structure does not depend on which are zero.
+    terms = Terms(ring, listed, np.zeros(len(p), int), np.full(len(p), np.nan), p, p.dtype)
+    t = unknown_terms(ring, listed[:1, :0], 0, None).scaled(-1)
+    relaxation = Relaxation([as_sum_of_squares(total([terms, t]), Width(), has_classes=False)], t, 1)
+    real = real_type([terms])
+    data = stacked(relaxation.problem(lambda terms: terms.values(real), real, Noise(0)))
+    return from_stacks(*data._replace(layout=dataclasses.replace(data.layout, is_tuple=False), model=None))
 
 
 @linalg.standard_promotion
@@ -184,23 +180,3 @@ def _plant(key: jax.Array, n: int, m: int, rank: int, dtype: Any) -> tuple[Probl
         status=jnp.int32(Status.OPTIMAL),
         steps=jnp.int32(0),
     )
-
-
-def _gram_products(terms: list[tuple[int, ...]]) -> tuple[int, dict[tuple[int, ...], list[tuple[int, int]]]]:
-    """The Gram matrix's size, and for each monomial the entries that add up to its coefficient."""
-    count, degree = len(terms[0]), max(map(sum, terms)) // 2
-    basis = [
-        tuple(factors.count(v) for v in range(count))
-        for d in range(degree + 1)
-        for factors in itertools.combinations_with_replacement(range(count), d)
-    ]
-    support = set(terms)
-    while True:
-        products = defaultdict(list)
-        for (i, left), (j, right) in itertools.product(enumerate(basis), repeat=2):
-            products[tuple(map(operator.add, left, right))].append((i, j))
-        # A diagonal entry that alone makes up an absent term is zero, and would leave X no interior.
-        forced = {pairs[0][0] for term, pairs in products.items() if len(pairs) == 1 and term not in support}
-        if not forced:
-            return len(basis), products
-        basis = [monomial for i, monomial in enumerate(basis) if i not in forced]

@@ -30,11 +30,13 @@ def axes(ax: Any) -> Axes:
     return ax
 
 
-def draw_steps(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> None:
+def draw_steps(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: np.ndarray, label: str | None = None) -> None:
     """Join the points in order, and mark each by the kind of step that led to it."""
-    ax.plot(x, y, color="0.5", linewidth=0.8)
+    plain: dict[str, Any] = {"color": "0.5", "linewidth": 0.8}
+    (line,) = ax.plot(x, y, **plain) if label is None else ax.plot(x, y, label=label)
     size = np.clip(36 / np.sqrt(len(x)), 2, 6)
     for kind, (color, marker) in _KINDS.items():
         if (at := kinds == kind).any():
             style: dict[str, Any] = {"color": color, "marker": marker, "label": kind.name.lower()}
+            style |= {} if label is None else {"color": line.get_color(), "label": None}
             ax.plot(x[at], y[at], linestyle="", markersize=size + (marker != "o"), **style)

@@ -11,6 +11,7 @@ from explicit_blocks import blocks_of, submatrices
 import fwjax
 from fwjax import Problem, Status, StepKind, bound
 from fwjax._reformulate.restrict.cover import cover
+from fwjax._reformulate.restrict.widths import Width
 
 SIDES = ["lower", "upper"]
 
@@ -235,8 +236,8 @@ def test_a_start_that_is_feasible_is_a_bound_already():
 )
 def test_sparse_data_gets_only_the_blocks_that_can_matter(k, group, side, expected):
     graph = scipy.sparse.coo_array((np.ones(4), ([0, 1, 2, 5], [1, 2, 3, 6])), (7, 7))
-    stacks = cover(fwjax.examples.max_cut(graph), k, group, side).at
-    assert sorted("".join(map(str, np.diag(at) // 8)) for stack in stacks for at in stack) == expected
+    stacks = cover(fwjax.examples.max_cut(graph), (Width(k, group),), side).supports.vertices
+    assert sorted("".join(map(str, J)) for stack in stacks for J in stack) == expected
 
 
 @pytest.mark.parametrize(

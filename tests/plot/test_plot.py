@@ -38,6 +38,15 @@ def test_convergence_tells_the_kinds_of_step_apart(ax):
     assert max(map(len, lines.values())) == 4 and ax.get_yscale() == "log"
 
 
+def test_labelled_runs_share_axes_and_differ_in_colour():
+    problem = fwjax.examples.max_cut(1 - np.eye(3))
+    ax = None
+    for tol in (1e-3, 1e-8):
+        ax = plot.convergence(fwjax.solve(problem, tol=tol, history=True), ax=ax, label=f"{tol:g}")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["0.001", "1e-08"]
+    assert len({line.get_color() for line in ax.lines}) == 2
+
+
 def test_convergence_of_a_bound_shows_its_value_by_round(ax):
     lines = drawn(plot.convergence(recorded([StepKind.ROUND] * 2, 2), ax=ax))
     np.testing.assert_array_equal(lines["round"], [[0, 4], [1, 3.5]])

@@ -12,12 +12,12 @@ import numpy as np
 from fwjax._data.deferred import Deferred
 from fwjax._data.layout import flat
 from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
-from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import memory, norm, stop_gradient, xp
 from fwjax._linalg.gather import assemble, beside, matches, pick
 from fwjax._reformulate import tables
 from fwjax._reformulate.restrict.cover import cover
-from fwjax._reformulate.tables import DenseTable, Positions, SparseTable, Table, in_field, scattered
+from fwjax._reformulate.restrict.widths import Width
+from fwjax._reformulate.tables import DenseTable, Positions, SparseTable, Table, scattered
 
 # The solver's working copies of the dense coefficients of y.
 _F_COPIES = 6
@@ -72,12 +72,12 @@ class Lower:
         problem: that program. Its objective is `offset - b'y`.
     """
 
-    def __init__(self, original: Problem, k: int, group: int, blocks: str = "all") -> None:
+    def __init__(self, original: Problem, widths: tuple[Width, ...]) -> None:
         self._layout, b, m = stacked(original).layout, original.b, len(original.b)
         positions = Positions(self._layout.groups)
-        self._cover = cover(original, k, group, "lower", blocks)
+        self.cover = cover(original, widths, "lower")
         C, A = tables.of(original)
-        used = np.concatenate([self._cover.position, C.position, A.position])
+        used = np.concatenate([self.cover.position, C.position, A.position])
         self._basis = basis = Coordinates(positions, used, b.dtype)
         every = np.arange(basis.size)
         self._c, A = basis.of(C).at(every)[0], basis.of(A)
@@ -99,7 +99,7 @@ class Lower:
 
         # At k = 1, entries of C may be out of reach of every block and every A_i. The largest of them
         # stands for all: unless it is 0, no S is in the cone.
-        reached = np.union1d(basis.meet(self._cover.position)[1], A.position)
+        reached = np.union1d(basis.meet(self.cover.position)[1], A.position)
         self._open, self._orphans = np.setdiff1d(reached, self._fixed), np.setdiff1d(every, reached)
 
         # The solver's multipliers move the open coordinates of X away from this origin.
@@ -122,20 +122,18 @@ class Lower:
         row[self._open] = np.arange(len(self._open))
         X = SparseTable(basis.entries(self._x), 0 * basis.position, basis.position, 1)
         C, A = [], []
-        for at, group in zip(self._cover.at, self._cover.layout.groups, strict=True):
-            place, coordinate, weight = basis.meet(at.ravel())
+        for piece in self.cover.pieces:
+            place, coordinate, weight = basis.meet(piece.at.ravel())
             # The two halves of a diagonal entry become one term.
-            _, i, j = index = np.array(np.unravel_index(place, at.shape))
+            _, i, j = np.unravel_index(place, piece.at.shape)
             keep = (row[coordinate] >= 0) & np.append(True, (np.diff(place) != 0) | (i != j)[1:])
-            pattern = Pattern(
-                (len(b), group.count, group.size, group.size), row[coordinate[keep]], *index[:, keep]
-            )
-            values = in_field(np.where(i == j, 2 * weight, weight)[keep], group.is_complex)
-            A.append(Sparse(beside(b, values), pattern))
-            C.append(in_field(X.at(at)[0] + self._mark, group.is_complex))
+            values = np.where(i == j, 2 * weight, weight)[keep]
+            A.append(piece.sparse(beside(b, values), row[coordinate[keep]], place[keep], len(b)))
+            C.append(piece.dense(X)[0])
+            C[-1] += self._mark.astype(C[-1].dtype)
         free = (cost, xp.concatenate(coupling, axis=1).T) if len(self._rest) else None
         model = Model(-self.offset, xp.zeros_like(self.offset), self._noise)
-        return from_stacks(self._cover.layout, C, A, b, free, used=self._cover.used(b.dtype), model=model)
+        return from_stacks(self.cover.layout, C, A, b, free, used=self.cover.used(b.dtype), model=model)
 
     def _largest_orphan(self) -> Any:
         """Its rank among the orphans, (1,), or (0,) if there are none."""
@@ -145,7 +143,7 @@ class Lower:
         self, Y: Sequence[jax.Array], u: jax.Array, weight: Any
     ) -> tuple[jax.Array, Deferred, jax.Array]:
         """The original's y and S, and their residual's norm. `weight` is 1, or 0 unless Y is a point."""
-        position, entries = self._cover.position, self._cover.entries(Y)
+        position, entries = self.cover.position, self.cover.entries(Y)
         S = self._basis.of(SparseTable(entries, 0 * position, position, 1))
         excess = weight * self._c - S.at(np.arange(self._basis.size))[0] - (u[:, None] * self._A).sum(axis=0)
         y = xp.concatenate([pick(excess, self._fixed) / self._pivot, u])

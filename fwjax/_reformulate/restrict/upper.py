@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from fwjax._data.deferred import Deferred
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.solution import Solution, stored
-from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg.gather import matches, pick
 from fwjax._reformulate import tables
-from fwjax._reformulate.restrict.cover import cover
-from fwjax._reformulate.tables import DenseTable, in_field, scattered
+from fwjax._reformulate.restrict.cover import Piece, cover
+from fwjax._reformulate.restrict.widths import Width
+from fwjax._reformulate.tables import DenseTable, scattered
 
 
 def stacks_of(solution: Solution, name: str) -> tuple[jax.Array, ...]:
@@ -30,31 +29,24 @@ class Upper:
         problem: that program, whose constraints and free variables are those of the original.
     """
 
-    def __init__(self, original: Problem, k: int, group: int, blocks: str = "all") -> None:
+    def __init__(self, original: Problem, widths: tuple[Width, ...]) -> None:
         self._layout = stacked(original).layout
-        self._cover = cover(original, k, group, "upper", blocks)
+        self.cover = cover(original, widths, "upper")
         self._C, self._A = tables.of(original)
-        stacks = list(zip(self._cover.at, self._cover.layout.groups, strict=True))
-        C = [in_field(self._C.at(at)[0], group.is_complex) for at, group in stacks]
-        A = [self._constraints(at, group.is_complex) for at, group in stacks]
-        used, model = self._cover.used(original.b.dtype), stacked(original).model
-        self.problem = from_stacks(
-            self._cover.layout, C, A, original.b, original.free, used=used, model=model
-        )
+        C = [piece.dense(self._C)[0] for piece in self.cover.pieces]
+        A = list(map(self._constraints, self.cover.pieces))
+        used, model = self.cover.used(original.b.dtype), stacked(original).model
+        self.problem = from_stacks(self.cover.layout, C, A, original.b, original.free, used=used, model=model)
 
-    def _constraints(self, at: np.ndarray, is_complex: bool) -> Any:
+    def _constraints(self, piece: Piece) -> Any:
         if isinstance(self._A, DenseTable):
-            return in_field(self._A.at(at), is_complex)
-        entry, place = matches(self._A.position, at.ravel())
-        count, size, _ = at.shape
-        pattern = Pattern(
-            (self._A.m, count, size, size), self._A.row[entry], *np.unravel_index(place, at.shape)
-        )
-        return Sparse(in_field(pick(self._A.values, entry), is_complex), pattern)
+            return piece.dense(self._A)
+        entry, place = matches(self._A.position, piece.at.ravel())
+        return piece.sparse(pick(self._A.values, entry), self._A.row[entry], place, self._A.m)
 
     def psi(self, Y: Sequence[jax.Array]) -> Deferred:
         """The original's X, from the stacks of small blocks."""
-        return scattered(self._layout, self._cover.entries(Y), self._cover.position)
+        return scattered(self._layout, self.cover.entries(Y), self.cover.position)
 
     def slack(self, y: jax.Array, weight: Any = 1) -> Deferred:
         """weight * C - A*(y)."""

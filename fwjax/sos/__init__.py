@@ -1,0 +1,21 @@
+"""Sums of squares, from diagonally dominant Gram matrices to the whole psd cone.
+
+Exponents are concrete and coefficients may be traced, so results work under `jit`, `vmap` and `grad`.
+"""
+
+from fwjax.sos._minimize import Minimum, minimize
+from fwjax.sos._polynomial import Polynomial, from_sympy, monomials, polynomial, variables
+from fwjax.sos._program import Program
+from fwjax.sos._result import Result
+
+__all__ = [
+    "Minimum",
+    "Polynomial",
+    "Program",
+    "Result",
+    "from_sympy",
+    "minimize",
+    "monomials",
+    "polynomial",
+    "variables",
+]
