@@ -12,7 +12,8 @@ from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg.memory import TooLargeError
 from fwjax._systems.elimination import clique_trees
 from fwjax._systems.factorise import factorise, require_memory
-from fwjax._systems.sparse.factor import SparseNormal, product_form
+from fwjax._systems.sparse.factor import Eliminated, SparseNormal, forward, product_form
+from fwjax._systems.sparse.schedule import Phase, Schedule
 from fwjax._systems.sparse.structure import Kind, structure
 
 BLOCKS, SIZE = 400, 3
@@ -168,3 +169,19 @@ def test_the_memory_estimate_follows_the_route(monkeypatch):
     require_memory(local)
     with pytest.raises(TooLargeError, match=r"1698 constraints.*LowRank"):
         require_memory(coupled)
+
+
+@pytest.mark.parametrize("width", [3, 7])
+def test_a_small_last_front_is_not_solved_over_its_own_right_hand_side(width):
+    rng, n = np.random.default_rng(0), 10
+    r, inverse = rng.normal(size=(n + width, 1)), rng.normal(size=(1, 1, width, width))
+    leaves, root = (
+        Phase(1, np.full((1, n, 1), n), None, 0, 0),
+        Phase(width, np.zeros((1, 1, 0), int), None, 0, n),
+    )
+    fronts = (
+        Eliminated(np.ones((1, n, 1, 1)), np.zeros((1, n, 1, 1)), 0),
+        Eliminated(inverse, inverse[..., :0], 0),
+    )
+    x = jax.jit(lambda fronts, r: forward(Schedule((leaves, root), *[None] * 6), fronts, r).T)(fronts, r)
+    np.testing.assert_allclose(x[0, n:], inverse[0, 0] @ r[n:, 0])

@@ -6,6 +6,7 @@ their upper triangles are filled.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -227,36 +228,44 @@ def _eliminate_phase(phase: Phase, fronts: jax.Array, sizes: jax.Array, shift: A
     return _sweep(step, fronts, jax.tree.map(constant, phase.places))
 
 
-def forward(schedule: Schedule, eliminated: Sequence[Eliminated], x: jax.Array) -> jax.Array:
-    """L^-1 x, for x (slots,) or (slots, k)."""
-    for phase, factors in zip(schedule.phases, eliminated, strict=True):
-        x = _substitute(phase, factors, x, is_forward=True)
+# Neither substitution writes its result over its right-hand side. XLA's CPU backend can fuse a small
+# product into such an update in place, and then reads entries that it has overwritten already.
+
+
+def forward(schedule: Schedule, eliminated: Sequence[Eliminated], r: jax.Array) -> jax.Array:
+    """L^-1 r, for r (slots,) or (slots, k)."""
+    pieces = []
+    for phase, (L, W, _) in zip(schedule.phases, eliminated, strict=True):
+        r, own = _sweep(functools.partial(_down, phase), r, (constant(phase.later), L, W))
+        pieces.append(own.reshape(-1, *r.shape[1:]))
+    return jnp.concatenate(pieces)
+
+
+def _down(phase: Phase, r: jax.Array, number: jax.Array, tables: Any) -> tuple[jax.Array, jax.Array]:
+    later, L, W = tables
+    own = linalg.solve_lower(L, _own_rows(phase, r, number))
+    times = linalg.matvec if r.ndim == 1 else linalg.matmul
+    return r.at[later].add(-times(W.mT, own), **_IN_RANGE) if later.size else r, own
+
+
+def backward(schedule: Schedule, eliminated: Sequence[Eliminated], r: jax.Array) -> jax.Array:
+    """L^-T r, for r (slots,)."""
+    x = jnp.zeros_like(r)
+    for phase, (L, W, _) in zip(schedule.phases[::-1], eliminated[::-1], strict=True):
+        x = _sweep(functools.partial(_up, phase, r), x, (constant(phase.later), L, W), reverse=True)[0]
     return x
 
 
-def backward(schedule: Schedule, eliminated: Sequence[Eliminated], x: jax.Array) -> jax.Array:
-    """L^-T x."""
-    for phase, factors in zip(schedule.phases[::-1], eliminated[::-1], strict=True):
-        x = _substitute(phase, factors, x, is_forward=False)
-    return x
+def _up(phase: Phase, r: jax.Array, x: jax.Array, number: jax.Array, tables: Any) -> tuple[jax.Array, None]:
+    (later, L, W), own = tables, _own_rows(phase, r, number)
+    own = linalg.solve_upper(L, own - linalg.matvec(W, take(x, later)) if later.size else own)
+    return lax.dynamic_update_slice_in_dim(x, own.ravel(), phase.slot + number * own.size, 0), None
 
 
-def _substitute(phase: Phase, factors: Eliminated, x: jax.Array, is_forward: bool) -> jax.Array:
-    w, (_, batch, h) = phase.width, phase.later.shape
-    times = linalg.matvec if x.ndim == 1 else linalg.matmul
-
-    def step(x: jax.Array, number: jax.Array, tables: Any) -> tuple[jax.Array, None]:
-        later, L, W = tables
-        own = _window(x, phase.slot, number, batch * w).reshape(batch, w, *x.shape[1:])
-        if is_forward:
-            own = linalg.solve_lower(L, own)
-            x = x.at[later].add(-times(W.mT, own), **_IN_RANGE) if h else x
-        else:
-            own = linalg.solve_upper(L, own - times(W, take(x, later)) if h else own)
-        start = phase.slot + number * batch * w
-        return lax.dynamic_update_slice_in_dim(x, own.reshape(-1, *x.shape[1:]), start, 0), None
-
-    return _sweep(step, x, (constant(phase.later), factors.factor, factors.W), reverse=not is_forward)[0]
+def _own_rows(phase: Phase, r: jax.Array, number: jax.Array) -> jax.Array:
+    """Those of the fronts of one pass."""
+    w, batch = phase.width, phase.later.shape[1]
+    return _window(r, phase.slot, number, batch * w).reshape(batch, w, *r.shape[1:])
 
 
 _MARGIN = 4  # in units of rounding: what a negative term leaves of the identity, at least
