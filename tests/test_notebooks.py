@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 NOTEBOOKS = Path(__file__).resolve().parents[1] / "notebooks"
-NAMES = ["1-algorithm", "2-bounds", "3-training", "4-batches"]
+NAMES = ["1-algorithm", "2-bounds", "3-training", "4-batches", "5-sums-of-squares"]
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 TIMED = re.compile(r"\d ?(s|ms|times)\b|second")
 

@@ -76,14 +76,11 @@ def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_s
         # The coordinates of C are up to sqrt(2) times its entries, which the residual is relative to.
         small = solve_blocks(lower.problem, restriction, tol / 2**0.5, max_steps)
         solution, blocks = _from_lower(lower, small, tol), Summands(stored(small, "X"), lower.cover.supports)
-    return as_bound(solution.replace(blocks=blocks), restriction, tol)
 
-
-def as_bound(solution: Solution, restriction: Restriction, tol: Any) -> Solution:
-    """A run that was cut short bounds nothing, unless its point happens to be feasible."""
+    # A run that was cut short bounds nothing, unless its point happens to be feasible.
     is_void = has_point(solution) & ~is_solved(solution.status) & ~(restriction.residual(solution) <= tol)
     objective = xp.where(is_void, restriction.sign * np.inf, solution.objective)
-    return frozen_unless(is_solved(solution.status), solution.replace(objective=objective))
+    return frozen_unless(is_solved(solution.status), solution.replace(objective=objective, blocks=blocks))
 
 
 def restricted_status(small: Solution) -> Any:

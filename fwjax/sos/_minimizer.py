@@ -148,6 +148,7 @@ def minimizer(
     variances, axes = linalg.eigh(moments[1:, 1:] - centre[:, None] * centre[None])
     directions = np.random.default_rng(0).normal(size=(_STARTS, n))
     directions *= min(n, 2) ** 0.5 / np.linalg.norm(directions, axis=1, keepdims=True)
+    directions[2::2] = np.sign(directions[2::2])  # exact where the minimisers differ only in their signs
     directions[:2] = np.outer([0, 1], np.arange(n) == n - 1)  # the second is exact for two minimisers
     offsets = linalg.matmul(
         jnp.sqrt(jnp.maximum(variances, 0))[None] * directions.astype(centre.dtype), axes.T

@@ -145,6 +145,10 @@ class Relaxation:
         model = Model(cost[0], np.zeros((), real), noise)
         return from_stacks(self.layout, C, A, b, (cost[1:], F) if p else None, model=model)
 
+    def offset(self, real: Any) -> Any:
+        """The objective's constant."""
+        return assemble(self.objective.values(real), self.objective.unknown, self.unknowns + 1)[0]
+
     def contradiction(self) -> np.ndarray | None:
         """If no square and no unknown reaches some concrete term, the y that proves it."""
         known = np.concatenate([np.zeros(0), *(p.known for p, _ in self.identities)])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._bounds.sides import Restriction, as_bound, restricted_status
+from fwjax._bounds.sides import Restriction, restricted_status
 from fwjax._cones.factor_width import scatter as sum_of_blocks
 from fwjax._data import display
 from fwjax._data.layout import Stacked
@@ -202,7 +202,10 @@ def solved(
             if restriction.is_exact or contradiction is not None
             else restricted_status(solution)
         )
-        least = as_bound(solution, restriction, tol).objective + stacked(problem).model.offset  # type: ignore[union-attr]
+        # A small residual can move the value by any amount, so a run that falls short gives no bound.
+        is_short = (status == Status.MAX_STEPS) | (status == Status.STALLED)
+        least = xp.where(is_short, np.inf, solution.objective + relaxation.offset(real))
+        least = linalg.frozen_unless(is_solved(status), least)
         counts = np.cumsum([0, *(len(np.unique(gram.label)) for gram in relaxation.grams)]).tolist()
         bases = tuple(
             _Basis(gram.weight.ring, Frozen(gram.basis), Frozen(gram.label), first)

@@ -57,5 +57,5 @@ if __name__ == "__main__":
         "peak MB",
     ]
     header += ["Clarabel's bound", "its seconds", "ratio"]
-    rows = [row(int(n)) for n in sys.argv[1:] if n.isdigit()] or [row(n) for n in (20, 30, 40)]
+    rows = [row(int(n)) for n in [n for n in sys.argv[1:] if n.isdigit()] or (20, 30, 40)]
     print(common.table(header[: len(rows[0])], rows))
