@@ -10,6 +10,7 @@ from fwjax._cones.second_order import SecondOrder
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution
 from fwjax._data.status import Duality, History, Status, StepKind
+from fwjax._methods.admm import ADMM
 from fwjax._methods.factor_width import FactorWidth
 from fwjax._methods.low_rank import LowRank
 from fwjax._methods.primal_dual import PrimalDual
@@ -20,6 +21,7 @@ from fwjax._verify import Verification, verify
 __version__ = "0.1.0"
 
 __all__ = [
+    "ADMM",
     "Duality",
     "Exponential",
     "FactorWidth",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,9 +40,9 @@ def solve(
 
     Args:
         problem: the data.
-        method: `PrimalDual()`, the default, a `FactorWidth`, or a `LowRank`.
+        method: `PrimalDual()`, the default, a `FactorWidth`, a `LowRank`, or `ADMM()`.
         tol: the relative residuals and `objective_error` to reach: by default 1e-8; 1e-6 for float32 data and
-            for `LowRank`; and 1e-4 in float32 arithmetic.
+            for `LowRank` and `ADMM`; and 1e-4 in float32 arithmetic.
         max_steps: the step limit; the default depends on the method.
         smoothing: a mu > 0, to return the central-path point with X S = mu I instead of the optimum.
         start: the `Solution` of a nearby problem, or for `FactorWidth` a strictly feasible X.
@@ -85,7 +86,7 @@ def solve_as_given(
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be fwjax.PrimalDual(), FactorWidth(...) or LowRank(...), not {method!r}."
+            f"method must be fwjax.PrimalDual(), FactorWidth(...), LowRank(...) or ADMM(), not {method!r}."
         )
     history, verbose = flag("history", history), flag("verbose", verbose)
     algorithm, settings = prepare(problem, method, tol, max_steps, smoothing)
@@ -143,6 +144,13 @@ def _solve(
     return _solve_scaled(scaled, algorithm, settings, start, history, verbose)
 
 
+def _solve_prescaled(
+    scaled: _Scaled, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
+) -> Solution:
+    scaled = dataclasses.replace(scaled, program=algorithm.extended(scaled.program))
+    return _solve_scaled(scaled, algorithm, settings, start, history, verbose)
+
+
 def _solve_scaled(
     scaled: _Scaled, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
 ) -> Solution:
@@ -155,4 +163,4 @@ def _solve_scaled(
 
 _STATIC = ("history", "verbose")
 _compiled = linalg.jit(_solve, static_argnames=_STATIC)
-_prescaled = {level: linalg.jit(_solve_scaled, static_argnames=_STATIC, level=level) for level in (0, 1)}
+_prescaled = {level: linalg.jit(_solve_prescaled, static_argnames=_STATIC, level=level) for level in (0, 1)}

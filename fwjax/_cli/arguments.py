@@ -31,6 +31,7 @@ def parser() -> argparse.ArgumentParser:
     add("--group", type=_integer(1), metavar="G", help="make its blocks of K groups of G indices")
     add("--low-rank", action="store_true", help="work on a factor V of Y = V V', for large sparse problems")
     add("--rank", type=_integer(1), metavar="R", help="the same, with V held to R columns")
+    add("--admm", action="store_true", help="use a first-order method, for very many constraints")
     add("--output", metavar="F", help="write the solution: NumPy's format if F ends in .npz, else CSDP's")
     add("--verbose", action="store_true", help="print every step on standard error")
 
@@ -53,7 +54,12 @@ def parser() -> argparse.ArgumentParser:
 
     for add in (solve.add_argument, bound.add_argument):
         add("file", metavar="FILE", help="an SDPA file: sparse or dense, plain or compressed")
-        add("--tol", type=_tolerance, metavar="T", help="the relative tolerance (1e-8; low rank: 1e-6)")
+        add(
+            "--tol",
+            type=_tolerance,
+            metavar="T",
+            help="the relative tolerance (1e-8; low rank and ADMM: 1e-6)",
+        )
         add("--max-steps", type=_integer(1), metavar="N", help="stop after N steps")
         add("--duplicates", choices=DUPLICATES, default="error", help="what an entry given twice means")
         add("--json", action="store_true", help="print one JSON object")

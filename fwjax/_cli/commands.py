@@ -62,8 +62,12 @@ def bound(options: Namespace) -> bool:
     return {fields["lower_status"], fields["upper_status"]} <= report.VERDICTS
 
 
-def _method(options: Namespace) -> fwjax.FactorWidth | fwjax.LowRank | None:
+def _method(options: Namespace) -> fwjax.FactorWidth | fwjax.LowRank | fwjax.ADMM | None:
     is_factor_width = options.width or options.long_steps or options.group
+    if options.admm:
+        if is_factor_width or options.low_rank or options.rank:
+            raise ValueError("--admm does not go with the options of another method.")
+        return fwjax.ADMM()
     if options.low_rank or options.rank:
         if is_factor_width:
             raise ValueError("--low-rank and --rank do not go with --width, --long-steps or --group.")

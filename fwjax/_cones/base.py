@@ -135,6 +135,19 @@ class Cone(abc.ABC):
     @abc.abstractmethod
     def linearise(self, X: jax.Array, S: jax.Array, factors: Sequence[jax.Array]) -> Linearisation: ...
 
+    # The splitting method, which takes only symmetric cones.
+
+    def projected(self, V: jax.Array, is_rough: Any) -> jax.Array:
+        """The nearest point of the cone. A rough one may have only single precision."""
+        raise NotImplementedError
+
+    def split(self, V: jax.Array, least: jax.Array) -> Any:
+        """At V = X - S with X S = 0: `apply` is the derivative of `projected`, and `lift` divides by X + S.
+
+        `least` is added to the eigenvalues of both, so that neither is ever 0 / 0.
+        """
+        raise NotImplementedError
+
     # The derivative.
 
     @abc.abstractmethod

@@ -77,14 +77,22 @@ class SecondOrder(VectorCone):
         scaled = _boost(w, s) * jnp.sqrt(x_root * s_root)
         return _NesterovTodd(w, x_root / s_root, scaled, x_root * s_root, stack(_reflect(s) / s_root))
 
+    def projected(self, V: jax.Array, is_rough: Any) -> jax.Array:
+        axis, values = _spectrum(self.rows(V))
+        first, second = jnp.split(jnp.maximum(values, 0) / 2, 2, 1)
+        return stack(jnp.where(_is_head(axis), first + second, (first - second) * axis))
+
+    def split(self, V: jax.Array, least: jax.Array) -> _Split:
+        axis, values = _spectrum(self.rows(V))
+        x, sizes = (jnp.hstack([v, v.mean(1, keepdims=True)]) for v in (jnp.maximum(values, 0), abs(values)))
+        return _Split(axis, (x + least) / (sizes + 2 * least), 1 / (sizes + 2 * least))
+
     def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
         return stack(_product(self.rows(X), self.rows(S))) - mu * self.centre(X)
 
     def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> _Commuting:
-        v = self.rows(X - S)
-        radius = _radius(v)
-        axis = jnp.where(_is_head(v), 0, v / jnp.where(radius > 0, radius, 1))
-        x, chosen, clear = mu.central(jnp.hstack([v[:, :1] + radius, v[:, :1] - radius]))
+        axis, values = _spectrum(self.rows(X - S))
+        x, chosen, clear = mu.central(values)
         return _Commuting(axis, x[:, :1], x[:, 1:], chosen, clear)
 
 
@@ -99,6 +107,35 @@ def _reflect(v: jax.Array) -> jax.Array:
 
 def _radius(v: jax.Array) -> jax.Array:
     return jnp.sqrt(dot(jnp.where(_is_head(v), 0, v), v))
+
+
+def _spectrum(v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The axis of each row, and its two eigenvalues, along e + axis and e - axis."""
+    radius = _radius(v)
+    axis = jnp.where(_is_head(v), 0, v / jnp.where(radius > 0, radius, 1))
+    return axis, jnp.hstack([v[:, :1] + radius, v[:, :1] - radius])
+
+
+def _filtered(axis: jax.Array, weights: Sequence[jax.Array], V: jax.Array) -> jax.Array:
+    """The rows of V, with their parts along e + axis, e - axis and all else times these weights."""
+    v, (first, second, rest) = V.reshape(axis.shape), weights
+    along = dot(axis, v)
+    first, second = first * (v[:, :1] + along) / 2, second * (v[:, :1] - along) / 2
+    return jnp.where(_is_head(v), first + second, (first - second) * axis + rest * (v - along * axis))
+
+
+class _Split(NamedTuple):
+    """The three weights of `_filtered`, for the projection's derivative and for a division by X + S."""
+
+    axis: jax.Array
+    ratios: jax.Array
+    inverses: jax.Array
+
+    def apply(self, D: jax.Array) -> jax.Array:
+        return stack(_filtered(self.axis, jnp.split(self.ratios, 3, 1), D))
+
+    def lift(self, r: jax.Array) -> jax.Array:
+        return stack(_filtered(self.axis, jnp.split(self.inverses, 3, 1), r))
 
 
 def _parts(factor: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -158,11 +195,7 @@ class _Commuting(NamedTuple):
         return schur_terms(diagonal, [x / jnp.sqrt(2 * self.mu)])
 
     def _filter(self, first: jax.Array, second: jax.Array, rest: jax.Array, V: jax.Array) -> jax.Array:
-        v = V.reshape(self.axis.shape)
-        along = dot(self.axis, v)
-        first, second = first * (v[:, :1] + along) / 2, second * (v[:, :1] - along) / 2
-        tail = (first - second) * self.axis + rest * (v - along * self.axis)
-        return stack(jnp.where(_is_head(v), first + second, tail) / self.mu)
+        return stack(_filtered(self.axis, (first, second, rest), V) / self.mu)
 
     def apply(self, D: jax.Array) -> jax.Array:
         return self._filter(self.large**2, self.small**2, self.large * self.small, D)

@@ -64,6 +64,23 @@ class Semidefinite(Cone):
     def linearise(self, X: jax.Array, S: jax.Array, factors: Sequence[jax.Array]) -> _HKM:
         return _HKM(X, S, self._masked(linalg.inverse(factors[1])), factors[1])
 
+    def projected(self, V: jax.Array, is_rough: Any) -> jax.Array:
+        def positive_part(dtype: Any) -> jax.Array:
+            values, Q = linalg.eigh(V.astype(dtype))
+            return sym(matmul(Q * jnp.maximum(values, 0)[..., None, :], adj(Q)).astype(V.dtype))
+
+        single = jnp.dtype(jnp.complex64 if jnp.iscomplexobj(V) else jnp.float32)
+        if is_rough is False or linalg.is_inverted(V) or V.dtype == single:
+            return positive_part(V.dtype)
+        return linalg.cond(is_rough, lambda: positive_part(single), lambda: positive_part(V.dtype))
+
+    def split(self, V: jax.Array, least: jax.Array) -> _Commuting:
+        values, Q = linalg.eigh(V)
+        x, sizes = jnp.maximum(values, 0) + least, abs(values) + 2 * least
+        sums = sizes[..., :, None] + sizes[..., None, :]
+        ratio = (x[..., :, None] + x[..., None, :]) / sums
+        return _Commuting(Q, 2 / sums, ratio, SchurTerms(V, V), values, jnp.asarray(True))
+
     def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
         return sym(matmul(X, S)) - mu * self.centre(X)
 

@@ -48,6 +48,19 @@ def unflat(entries: Any, like: Sequence[Any]) -> Stacks:
     return tuple(part.reshape(stack.shape) for part, stack in zip(parts, like, strict=True))
 
 
+def real_vector(stacks: Sequence[jax.Array]) -> jax.Array:
+    """`flat`, with the real and imaginary parts of complex stacks apart."""
+    return flat([part for X in stacks for part in ((X.real, X.imag) if X.dtype.kind == "c" else (X,))])
+
+
+def from_real_vector(vector: jax.Array, like: Sequence[jax.Array]) -> Stacks:
+    """The inverse of `real_vector`."""
+    parts = iter(unflat(vector, [X for X in like for _ in range(1 + (X.dtype.kind == "c"))]))
+    return tuple(
+        jax.lax.complex(next(parts), next(parts)) if X.dtype.kind == "c" else next(parts) for X in like
+    )
+
+
 @dataclass(frozen=True)
 class Layout:
     """The static map between the user's blocks and the stacks."""

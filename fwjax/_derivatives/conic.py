@@ -62,7 +62,7 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
         point = jax.tree.map(lambda a, end: a - lax.stop_gradient(a) + end, point, ends.limit)
 
         def conditions(data: Program, mu: jax.Array) -> Point:
-            return _conditions(data, point, [mu] * len(data.cones))
+            return conditions_at(data, point, [mu] * len(data.cones))
 
         change = jax.jvp(conditions, (program, inverse.mu), (d_program, d_mu))[1]
         rhs = jax.tree.map(jnp.negative, change)
@@ -70,7 +70,7 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
         if settings.is_smoothed:
             d_objectives = jax.jvp(_objectives, (program, point), (d_program, d_point.balanced(factor)))[1]
         else:  # the envelope theorem needs no solve
-            d_objectives = (jax.jvp(lambda data: _lagrangian(data, point), (program,), (d_program,))[1],) * 2
+            d_objectives = (jax.jvp(lambda data: lagrangian(data, point), (program,), (d_program,))[1],) * 2
 
     return jax.tree.map(lambda d: jnp.where(has_optimum, d, 0), (d_point, d_objectives))
 
@@ -79,18 +79,18 @@ def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:
     return program.objective(point), program.dual_objective(point)
 
 
-def _lagrangian(program: Program, point: Point) -> jax.Array:
+def lagrangian(program: Program, point: Point) -> jax.Array:
     return program.objective(point) + linalg.inner(point.y, program.residuals(point).primal)
 
 
-def _conditions(program: Program, point: Point, mus: Any) -> Point:
+def conditions_at(program: Program, point: Point, mus: Any) -> Point:
     """Complementarity and the residuals, in the slots of a `Point`, since a linear solve must be square."""
     r = program.residuals(point)
     products = program.each(lambda cone, *at: cone.complementarity(*at), point.X, point.S, mus)
     return Point(X=products, y=r.primal, S=r.dual, u=r.free)
 
 
-def _linearised(program: Program, point: Point, d: Point) -> Point:
+def linearised_at(program: Program, point: Point, d: Point) -> Point:
     products = program.each(lambda cone, *at: cone.linearised(*at), point.X, point.S, d.X, d.S)
     dual = jax.tree.map(lambda a, b: -a - b, program.A.adjoint(d.y), d.S)
     return Point(products, -program.image(d.X, d.u, d.y), dual, -linalg.matvec(program.F.T, d.y))
@@ -174,7 +174,7 @@ def _ends(inverse: _CentralInverse) -> _Ends:
     def sweep(old: _Newton) -> _Newton:
         system = linalg.inside_loop(inverse, old.number)
         mus = [0 if cone.is_symmetric else system.mu for cone in system.program.cones]
-        residual = _conditions(system.program, jax.tree.map(jnp.add, point, old.move), mus)
+        residual = conditions_at(system.program, jax.tree.map(jnp.add, point, old.move), mus)
         size = norm(residual.X)
         first = jnp.where(old.number == 0, size, old.first)
         is_taken = old.goes_on & (size < _LIMIT_GAIN * old.size)
@@ -217,18 +217,28 @@ def _solve_linearised(
         is_sure = norm(d[is_adjoint:]) <= ends.largest * norm(r)
         return jax.tree.map(lambda d: jnp.where(is_sure, d, jnp.nan), d)
 
-    @linalg.standard_promotion
-    def solve(_: Any, r: Point) -> Point:
-        return refined(_linearised, _CentralInverse.solve, r, False)
+    solve = functools.partial(refined, linearised_at, _CentralInverse.solve, is_adjoint=False)
+    solve_adjoint = functools.partial(
+        refined, _linearised_adjoint, _CentralInverse.solve_adjoint, is_adjoint=True
+    )
+    return linear_solve(program, point, rhs, solve, solve_adjoint)
+
+
+def linear_solve(program: Program, point: Point, rhs: Point, solve: Any, solve_adjoint: Any) -> Point:
+    """The solution of the linearised conditions, by a function that solves them and one for their adjoint."""
 
     @linalg.standard_promotion
-    def solve_transposed(_: Any, r: Point) -> Point:
+    def transposed(_: Any, r: Point) -> Point:
         # JAX's transpose is the conjugate of the adjoint. Only the Hermitian part of a block counts.
         r = r._replace(X=tuple(linalg.sym(X.conj()) for X in r.X), S=tuple(linalg.sym(S.conj()) for S in r.S))
-        return jax.tree.map(jnp.conj, refined(_linearised_adjoint, _CentralInverse.solve_adjoint, r, True))
+        return jax.tree.map(jnp.conj, solve_adjoint(r))
 
     # JAX transposes a linear solve only if every part of its right-hand side depends on the tangents.
     zero = 0 * total(part.ravel()[:1].real.sum() for part in jax.tree.leaves(rhs))
-    rhs = jax.tree.map(lambda part: part + zero, rhs)
-    linearised = functools.partial(_linearised, program, point)
-    return lax.custom_linear_solve(linearised, rhs, solve, solve_transposed)
+    rhs, linearised = (
+        jax.tree.map(lambda part: part + zero, rhs),
+        functools.partial(linearised_at, program, point),
+    )
+    return lax.custom_linear_solve(
+        linearised, rhs, linalg.standard_promotion(lambda _, r: solve(r)), transposed
+    )

@@ -19,7 +19,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks, flat
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
-from fwjax._derivatives.minres import minres
+from fwjax._derivatives.minres import least_squares, minres, most_products
 from fwjax._derivatives.rule import tangent
 from fwjax._linalg import norm
 from fwjax._methods.driver import Outcome
@@ -30,7 +30,6 @@ _MARGIN = 10  # the system is consistent only to the point's accuracy, so its re
 # The curvature below which a direction is one of a tie, as a power of the point's accuracy: as a rule, and
 # where a column of V is neither in use nor gone, since complementarity is not strict.
 _FLAT, _DEGENERATE = 0.75, 0.45
-_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
 
 
 @tangent.register
@@ -57,19 +56,12 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
         def product(d: jax.Array) -> jax.Array:
             return unturned(hessian(d))
 
-        rhs, most = unturned(rhs), min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs))
+        rhs, most = unturned(rhs), most_products(rhs)
         d = unturned(minres(product, rhs, tol, most))
         image, least = product(d), _least_curvature(fixed, tol)
         is_found = norm(image - rhs) <= jnp.sqrt(tol) * norm(rhs)
         is_tie = ~is_found | (abs(linalg.inner(d, image)) < least * linalg.inner(d, d))
-
-        def without_jump(_: jax.Array) -> jax.Array:
-            """Least squares, by the normal equations, which end before they resolve the flat directions."""
-            slope = product(rhs)
-            d = minres(lambda d: product(product(d)), slope, least * norm(rhs) / norm(slope), most)
-            return jnp.where(norm(product(product(d) - rhs)) <= 2 * least * norm(rhs), unturned(d), jnp.nan)
-
-        return linalg.when(is_tie, without_jump, d)
+        return linalg.when(is_tie, lambda _: unturned(least_squares(product, rhs, least, most)), d)
 
     with jax.default_matmul_precision("highest"):
         # The envelope theorem gives the objectives' tangent without a solve.

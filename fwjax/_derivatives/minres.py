@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._linalg import norm
 
+_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
+
 
 class _Column(NamedTuple):
     """A Lanczos vector, the rotation that cleared its column's last entry, and its direction for x."""
@@ -55,3 +57,16 @@ def minres(apply: Callable[[jax.Array], jax.Array], rhs: jax.Array, tol: jax.Arr
     nothing = _Column(zero, jnp.ones_like(size), jnp.zeros_like(size), zero)
     first = _Loop(zero, size, rhs, nothing, nothing, jnp.int32(0))
     return linalg.while_loop(lambda at: (abs(at.residual) > tol * size) & (at.number < most), extend, first).x
+
+
+def most_products(rhs: jax.Array) -> int:
+    return min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs))
+
+
+def least_squares(
+    apply: Callable[[jax.Array], jax.Array], rhs: jax.Array, least: jax.Array, most: int
+) -> jax.Array:
+    """By the normal equations, which end before they resolve the eigenvalues below `least`; or else NaN."""
+    slope = apply(rhs)
+    x = minres(lambda x: apply(apply(x)), slope, least * norm(rhs) / norm(slope), most)
+    return jnp.where(norm(apply(apply(x) - rhs)) <= 2 * least * norm(rhs), x, jnp.nan)

@@ -32,9 +32,11 @@ class Algorithm(abc.ABC):
     tolerance: ClassVar[float] = 0  # the default of `tol`, where it is above that of the precision
     reformulations: ClassVar[tuple[Reformulator, ...]] = ()  # those that it takes, in their order
     takes_every_cone: ClassVar[bool] = False  # and a quadratic cost
+    takes_second_order: ClassVar[bool] = False  # as they are, and not as psd blocks
     proves_infeasibility: ClassVar[bool] = True
     # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
     has_cost_model: ClassVar[bool] = False
+    level: ClassVar[int | None] = None  # without a cost model, the `Route.level` of a plain call
 
     @abc.abstractmethod
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Any:
@@ -53,7 +55,12 @@ class Algorithm(abc.ABC):
 
     def scaled(self, problem: Problem) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""
-        return scale(problem)
+        program, scaling = scale(problem)
+        return self.extended(program), scaling
+
+    def extended(self, program: Program) -> Any:
+        """The scaled program, with whatever the method works out from it once."""
+        return program
 
     def run(
         self, program: Any, settings: Settings, start: Any, history: int | None, verbose: bool

@@ -63,7 +63,7 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
             problem = found.problem
             reformulations.append(found)
     if not algorithm.has_cost_model:
-        return Route(tuple(reformulations), problem, settings)
+        return Route(tuple(reformulations), problem, settings, algorithm.level if call.is_plain else None)
 
     data = stacked(problem)
     groups, m = data.layout.groups, len(data.b)

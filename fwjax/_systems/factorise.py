@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,8 +21,9 @@ from fwjax._systems.sparse.structure import Kind, Structure, structure
 
 _COPIES = 2  # of dense constraints, and of their products X A_j Z
 _ADVICE = (
-    "fwjax.bound needs less, and so does fwjax.LowRank() if the solution is of low rank. On the command line "
-    "they are fwjax bound and --low-rank."
+    "fwjax.ADMM() needs less if the constraints are many and sparse, fwjax.LowRank() if the solution is of "
+    "low rank, and fwjax.bound if a bound will do. On the command line they are --admm, --low-rank and "
+    "fwjax bound."
 )
 
 
@@ -85,12 +86,14 @@ def require_memory(problem: Problem, what: str | None = None, advice: str = _ADV
     memory.require(needed_bytes(problem), what, advice)
 
 
-def needed_bytes(problem: Problem) -> int:
-    """Roughly what `PrimalDual` holds for this problem."""
+def needed_bytes(
+    problem: Problem, structure_of: Callable[[Problem], Structure | None] = sparse_structure
+) -> int:
+    """Roughly what a method holds for this problem, with the factor that `structure_of` plans."""
     data, p = stacked(problem), len(problem.free[0]) if problem.free else 0
     entries = sum(group.count * group.size**2 * (1 + group.is_complex) for group in data.layout.groups)
     dense = [A for A in data.A if not storage.is_sparse(A)]
-    return sum(_bytes(sparse_structure(problem), dense, entries, len(data.b) + p, data.b.dtype.itemsize))
+    return sum(_bytes(structure_of(problem), dense, entries, len(data.b) + p, data.b.dtype.itemsize))
 
 
 def _bytes(

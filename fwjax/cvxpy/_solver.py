@@ -65,7 +65,7 @@ class Solver(ConicSolver):
     `problem.solver_stats.extra_stats` holds the `form` that was used and fwjax's own `solution` of it.
 
     Args:
-        method: `PrimalDual()` by default, or a `FactorWidth`.
+        method: `PrimalDual()` by default, a `FactorWidth`, or `ADMM()`.
         form: "primal" to make the model fwjax's primal, "lmi" to make it the dual. By default, whichever
             has the smaller Schur complement.
         warm_start: whether to start from the problem's last solution, unless `problem.solve` is told not
@@ -82,7 +82,7 @@ class Solver(ConicSolver):
         self, method: Method | None = None, *, form: str | None = None, warm_start: bool = False
     ) -> None:
         if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be PrimalDual() or FactorWidth(k), but is {method!r}.")
+            raise TypeError(f"method must be PrimalDual(), FactorWidth(k) or ADMM(), but is {method!r}.")
         if form not in (None, PrimalForm.name, LmiForm.name):
             raise ValueError(f'form must be "primal", "lmi" or None, but is {form!r}.')
         super().__init__()

@@ -33,7 +33,7 @@ class Translation:
     """
 
     def __init__(self, source: Source, method: Method | None, form: str | None) -> None:
-        model, self.form = _choose(source, takes_every_cone(method), form)
+        model, self.form = _choose(source, method is None or method._algorithm().takes_second_order, form)
         self.parameters, self._undo = model.parameters, model.undo
         rows = np.flatnonzero((model.kinds >= EQUATION) & (model.kinds <= CONE))
         self._place = Linear((model.height,), rows, np.arange(len(rows)), 1.0)

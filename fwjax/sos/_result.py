@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax import _costs as costs
 from fwjax import _linalg as linalg
 from fwjax._bounds.sides import Restriction, restricted_status
 from fwjax._cones.factor_width import scatter as sum_of_blocks
@@ -23,11 +24,12 @@ from fwjax._data.status import Status, is_solved
 from fwjax._data.summands import Blocks, Summands, Supports
 from fwjax._linalg import xp
 from fwjax._linalg.gather import pick, scatter
+from fwjax._methods.admm import ADMM
 from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
 from fwjax._reformulate.restrict.upper import Upper
 from fwjax._solve import solve_as_given
-from fwjax._systems.factorise import require_memory
+from fwjax._systems.factorise import require_memory, sparse_structure
 from fwjax.sos import _monomials as monomials
 from fwjax.sos._monomials import Frozen
 from fwjax.sos._polynomial import Polynomial, as_polynomial, terms_of, with_leaf
@@ -187,12 +189,12 @@ def solved(
 
     def run() -> R:
         problem, supports = posed(lambda terms: terms.values(real))
-        method = options.method or PrimalDual()
+        method = options.method or _method(problem, options)
         if contradiction is not None:
             solution = _refuted(problem, contradiction.astype(real))
         else:
             outline = posed(lambda terms: terms.known.astype(real))[0] if linalg.is_traced(problem) else None
-            if options.method is None:
+            if options.method is None and isinstance(method, PrimalDual):
                 what = f"This relaxation, with {relaxation.m:,} equations,"
                 require_memory(problem, what, f"{monomials.ADVICE} A width such as k=2 needs less too.")
             solution = solve_as_given(problem, method, *options[1:-1], outline=outline)
@@ -217,6 +219,15 @@ def solved(
 
     contradiction = relaxation.contradiction()
     return precision.run(run, ([terms.traced for terms in relaxation.data], options[:5]))
+
+
+def _method(problem: Problem, options: Options) -> Method:
+    """`ADMM` where the factor of the Schur complement would take nearly all of a long step."""
+    structure, data = sparse_structure(problem), stacked(problem)
+    factor = structure.cost if structure else costs.dense_factor(len(data.b))
+    blocks = sum(group.count * costs.block(group.size) for group in data.layout.groups)
+    is_dominant = factor > max(costs.SPLITTING, costs.SPLITTING_RATIO * blocks)
+    return ADMM() if is_dominant and options.smoothing is None else PrimalDual()
 
 
 def _refuted(problem: Problem, y: np.ndarray) -> Solution:

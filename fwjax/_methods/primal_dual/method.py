@@ -49,6 +49,7 @@ class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 150
     reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, padded)
     takes_every_cone: ClassVar[bool] = True
+    takes_second_order: ClassVar[bool] = True
     has_cost_model: ClassVar[bool] = True
 
     def step(self, program: Program, settings: Settings, state: Iterate) -> Iterate:
