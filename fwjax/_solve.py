@@ -121,7 +121,10 @@ def _along(route: Route, algorithm: Algorithm, call: Call, length: int | None, v
     data: Any
     run, data = _compiled, route.problem
     if route.level is not None:
-        run, data = _prescaled[route.level], _Scaled(*scale_on_host(data), stacked(data).layout)
+        run, data = (
+            _prescaled[route.level],
+            _Scaled(*scale_on_host(data, algorithm.feels_units), stacked(data).layout),
+        )
     if call.device is not None:
         data = jax.device_put(data, call.device)
     return route.back(run(data, algorithm, route.settings, point, length, verbose))

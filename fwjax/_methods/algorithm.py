@@ -33,6 +33,7 @@ class Algorithm(abc.ABC):
     reformulations: ClassVar[tuple[Reformulator, ...]] = ()  # those that it takes, in their order
     takes_every_cone: ClassVar[bool] = False  # and a quadratic cost
     takes_second_order: ClassVar[bool] = False  # as they are, and not as psd blocks
+    feels_units: ClassVar[bool] = False  # whether even mildly bad units slow it, so that all are equilibrated
     proves_infeasibility: ClassVar[bool] = True
     # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
     has_cost_model: ClassVar[bool] = False
@@ -55,7 +56,7 @@ class Algorithm(abc.ABC):
 
     def scaled(self, problem: Problem) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""
-        program, scaling = scale(problem)
+        program, scaling = scale(problem, self.feels_units)
         return self.extended(program), scaling
 
     def extended(self, program: Program) -> Any:

@@ -46,23 +46,24 @@ class Scaling(NamedTuple):
 
 
 @linalg.standard_promotion
-def scale(problem: Problem) -> tuple[Program, Scaling]:
-    return _scale(jax.tree.map(jnp.asarray, problem))
+def scale(problem: Problem, is_always: bool = False) -> tuple[Program, Scaling]:
+    """See `Presolved.equilibrated` for `is_always`."""
+    return _scale(jax.tree.map(jnp.asarray, problem), is_always)
 
 
-def scale_on_host(problem: Problem) -> tuple[Program, Scaling]:
+def scale_on_host(problem: Problem, is_always: bool = False) -> tuple[Program, Scaling]:
     """`scale` in NumPy, which compiles nothing. Like XLA, it takes subnormal data for zero."""
 
     def flushed(a: np.ndarray) -> np.ndarray:
         return a if a.dtype.kind == "i" else np.where(abs(a) < np.finfo(a.dtype).tiny, 0, a)
 
     with np.errstate(all="ignore"):
-        return _scale(jax.tree.map(flushed, linalg.to_numpy(problem)))
+        return _scale(jax.tree.map(flushed, linalg.to_numpy(problem)), is_always)
 
 
-def _scale(problem: Problem) -> tuple[Program, Scaling]:
+def _scale(problem: Problem, is_always: bool) -> tuple[Program, Scaling]:
     data = Presolved.of(from_stacks(*stacked(problem)._replace(C=dense_cost(problem))))
-    (*C, c), (*A, F), b, Q, units, model, scaling = data.scaled(data.equilibrated())
+    (*C, c), (*A, F), b, Q, units, model, scaling = data.scaled(data.equilibrated(is_always))
     operator, C = Operator.of(stacked(problem).A, tuple(A), len(b)), [stack[0] for stack in C]
     c, F, is_valid = c[0, :, 0, 0], F[..., 0, 0], data.is_valid & _is_convex(Q, model.noise)
     return Program(tuple(C), operator, b, c, F, Q, data.cones, units, model, is_valid), scaling

@@ -3,6 +3,7 @@
 python tests/benchmarks/admm.py [NAME ...]     such as quartic20, theta3, ppt8 or diamond8
 python tests/benchmarks/admm.py --sdplib [STEPS]
 python tests/benchmarks/admm.py --compiling
+python tests/benchmarks/admm.py --alone VARIABLES     a quartic form, with and without single precision
 """
 
 import csv
@@ -22,10 +23,11 @@ import polynomials
 import quantum
 
 import fwjax
+from fwjax._methods.admm import method
 from fwjax.cvxpy import Solver
 
 SDPLIB = Path(__file__).parents[3] / "shared" / "sdplib"
-NAMES = ["quartic20", "quartic30", "quartic40", "theta3", "theta4", "ppt8", "ppt12", "diamond8", "diamond12"]
+NAMES = ["quartic20", "quartic30", "theta3", "theta4", "ppt8", "ppt12", "diamond8"]
 MODELS = {"ppt": quantum.ppt, "diamond": quantum.diamond_norm}
 
 
@@ -117,12 +119,25 @@ def sdplib(steps):
             )
 
 
+def alone(n):
+    problem = polynomials.as_problem(*polynomials.quartic_form(n))
+    for least in (method._ROUGH, 1e300):
+        method._ROUGH = least
+        jax.clear_caches()
+        jax.block_until_ready(fwjax.solve(problem, fwjax.ADMM(), max_steps=1))
+        seconds, found = common.best_time(
+            lambda: jax.block_until_ready(fwjax.solve(problem, fwjax.ADMM())), 1
+        )
+        print(fwjax.Status(int(found.status)).name, int(found.steps), found.objective, common.figure(seconds))
+
+
 def compiling():
+    fwjax.solve(fwjax.examples.max_cut(1 - np.eye(3)), max_steps=1)  # what only a process's first call pays
     for name in ("theta1", "theta3", "mcp100"):
         problem, firsts = fwjax.read_sdpa(SDPLIB / f"{name}.dat-s"), []
-        for method in (fwjax.ADMM(), fwjax.PrimalDual()):
+        for chosen in (fwjax.ADMM(), fwjax.PrimalDual()):
             start = time.perf_counter()
-            jax.block_until_ready(fwjax.solve(problem, method, max_steps=1))
+            jax.block_until_ready(fwjax.solve(problem, chosen, max_steps=1))
             firsts.append(time.perf_counter() - start)
         print(name, *map(common.figure, (*firsts, firsts[0] / firsts[1])))
 
@@ -131,6 +146,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if "--sdplib" in sys.argv:
         sdplib(int(sys.argv[2]) if sys.argv[2:] else None)
+    elif "--alone" in sys.argv:
+        alone(int(sys.argv[2]))
     elif "--compiling" in sys.argv:
         compiling()
     else:

@@ -52,8 +52,10 @@ class Anderson(NamedTuple):
             recorded(self.plain_changes, v + g - self.plain),
         )
         unit = size + jnp.finfo(v.dtype).tiny
-        both = jnp.stack([(g - self.g) / length, g / unit]).astype(g_changes.dtype)
-        column, rhs = linalg.matmul(both, g_changes.T).astype(v.dtype)
+        column, rhs = (
+            jnp.dot(g_changes, w.astype(g_changes.dtype)).astype(v.dtype)
+            for w in ((g - self.g) / length, g / unit)
+        )
         is_new, is_used = jnp.arange(MEMORY) == slot, jnp.arange(MEMORY) < self.count
         gram = jnp.where(is_new[:, None], column[None], jnp.where(is_new[None], column[:, None], self.gram))
 

@@ -86,6 +86,7 @@ class Splitting(Algorithm):
     tolerance: ClassVar[float] = 1e-6
     reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent)
     takes_second_order: ClassVar[bool] = True
+    feels_units: ClassVar[bool] = True
     level: ClassVar[int | None] = 1
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
