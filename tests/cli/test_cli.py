@@ -194,6 +194,12 @@ def test_bad_input_exits_with_2_and_a_message(run, command, text, cause):
     assert os.listdir() == ["in"] and Path("in").read_text() == (program() if text is None else text)
 
 
+def test_admm(run):
+    code, out, _ = run("solve in --admm --json")
+    assert code == 0 and strict_json(out)["status"] == "optimal" and strict_json(out)["steps"] % 10 == 0
+    assert run("solve in --admm --low-rank")[0] == 2
+
+
 def test_version(run):
     assert run("--version") == (0, f"fwjax {fwjax.__version__}\n", "")
 
