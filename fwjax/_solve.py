@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import dataclass, field
+import math
 from typing import Any
 
 import jax
 
 from fwjax import _linalg as linalg
-from fwjax._data.layout import Layout
 from fwjax._data.precision import Precision
 from fwjax._data.problem import Problem, check_problem, stacked
-from fwjax._data.settings import Settings, flag
+from fwjax._data.settings import Settings, flag, positive_number
 from fwjax._data.solution import Solution
 from fwjax._derivatives import Run, differentiable
-from fwjax._methods.algorithm import Algorithm
+from fwjax._methods import pieces
+from fwjax._methods.algorithm import Algorithm, Scaled
 from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
 from fwjax._methods.route import Route, choose
@@ -35,6 +34,7 @@ def solve(
     history: bool = False,
     verbose: bool = False,
     dtype: Any = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Solve a semidefinite program. Works under `jit`, `vmap` and every kind of differentiation.
 
@@ -50,6 +50,8 @@ def solve(
         verbose: whether to print the route, and every step as it is taken.
         dtype: that of the arithmetic: float64 by default, whatever `jax_enable_x64` says, unless the device
             has none. Results and derivatives have the data's precision.
+        time_limit: in a plain call, the seconds after which to end with `MAX_STEPS` and the best point so
+            far. Compiling does not count.
 
     Returns:
         A `Solution`. Failure to converge raises nothing: read its `status`.
@@ -60,7 +62,9 @@ def solve(
     def run() -> Solution:
         has_two_sides = stacked(problem).model is None
         return precision.to_data(
-            solve_as_given(precision.problem(problem), *options, history, verbose, has_two_sides)
+            solve_as_given(
+                precision.problem(problem), *options, history, verbose, has_two_sides, time_limit=time_limit
+            )
         )
 
     return precision.run(run, (problem, options))
@@ -78,6 +82,7 @@ def solve_as_given(
     verbose: bool = False,
     has_two_sides: bool = False,
     outline: Problem | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """`solve`, for a problem that is in the working precision already.
 
@@ -96,6 +101,12 @@ def solve_as_given(
 
     call = Call(start, settings.is_smoothed, linalg.is_eager((problem, start, settings)), outline=outline)
     call = call._replace(device=linalg.home((problem, start))) if call.is_plain else call
+    if time_limit is not None and time_limit != math.inf:
+        if not call.is_plain:
+            raise ValueError(
+                "Compiled code has no clock, so under a transform use max_steps, not time_limit."
+            )
+        call = call._replace(time_limit=float(positive_number("time_limit", time_limit, float)))
     route = choose(problem, algorithm, settings, call)
     solution = _along(route, algorithm, call, length, verbose)
 
@@ -118,45 +129,21 @@ def _along(route: Route, algorithm: Algorithm, call: Call, length: int | None, v
     if verbose:
         print(route, flush=True)
     # NumPy scales a plain call's data unless it is large, so that less is compiled.
-    data: Any
-    run, data = _compiled, route.problem
+    data: Any = route.problem
     if route.level is not None:
-        run, data = (
-            _prescaled[route.level],
-            _Scaled(*scale_on_host(data, algorithm.feels_units), stacked(data).layout),
-        )
+        data = Scaled(*scale_on_host(data, algorithm.feels_units), stacked(data).layout)
     if call.device is not None:
         data = jax.device_put(data, call.device)
-    return route.back(run(data, algorithm, route.settings, point, length, verbose))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _Scaled:
-    """A problem as its method sees it, with the way back."""
-
-    program: Any
-    scaling: Any
-    layout: Layout = field(metadata={"static": True})
+    arguments = data, algorithm, route.settings, point, length, verbose
+    if route.is_in_pieces:
+        return route.back(pieces.solve(*arguments, route.level, call.time_limit))
+    return route.back(_compiled[route.level](*arguments))
 
 
 def _solve(
-    problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
+    data: Any, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
 ) -> Solution:
-    scaled = _Scaled(*algorithm.scaled(problem), stacked(problem).layout)
-    return _solve_scaled(scaled, algorithm, settings, start, history, verbose)
-
-
-def _solve_prescaled(
-    scaled: _Scaled, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
-) -> Solution:
-    scaled = dataclasses.replace(scaled, program=algorithm.extended(scaled.program))
-    return _solve_scaled(scaled, algorithm, settings, start, history, verbose)
-
-
-def _solve_scaled(
-    scaled: _Scaled, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
-) -> Solution:
+    scaled = Scaled.of(data, algorithm)
     program, scaling = scaled.program, scaled.scaling
     result = differentiable(
         Run(algorithm, program, settings, start and scaling.from_user(start)), history, verbose
@@ -164,6 +151,6 @@ def _solve_scaled(
     return algorithm.solution(scaled.layout, program, scaling, settings.tol, *result)
 
 
-_STATIC = ("history", "verbose")
-_compiled = linalg.jit(_solve, static_argnames=_STATIC)
-_prescaled = {level: linalg.jit(_solve_prescaled, static_argnames=_STATIC, level=level) for level in (0, 1)}
+_compiled = {
+    level: linalg.jit(_solve, static_argnames=("history", "verbose"), level=level) for level in (None, 0, 1)
+}

@@ -15,7 +15,7 @@ from fwjax._sdpa.contents import Entries
 from fwjax._sdpa.pairs import Merge
 from fwjax._sdpa.writer import LINES_AT_ONCE, entry_lines, number_line
 from fwjax._verify import numpy_blocks
-from fwjax._verify.factored import numpy_factors
+from fwjax._verify.compact import numpy_factors
 
 NPZ_VERSION = 1
 FACTORED_NPZ_VERSION = 2  # V_k and S_entries_k stand for the matrices X_k and S_k

@@ -48,7 +48,7 @@ def of_problem(problem: Any, data: Any) -> Summary:
     if problem.free is not None:
         rows.append(("free variables", f"{problem.free[0].shape[-1]:,}"))
     if data.quadratic is not None:
-        rows.append(("quadratic cost", f"{m:,}x{m:,}"))
+        rows.append(("quadratic cost", f"{m:,}x{m:,}" + ", sparse" * storage.is_sparse(data.quadratic)))
     for name, arrays, ndim in (("C", data.C, 3), ("A", data.A, 4)):
         patterns = list(map(storage.pattern, arrays))
         sparse = [len(pattern) for pattern in patterns if pattern is not None]

@@ -14,6 +14,7 @@ from fwjax._cones.vector import VectorCone
 from fwjax._data import display, inputs, storage
 from fwjax._data.inputs import Input
 from fwjax._data.layout import Layout, Slot
+from fwjax._data.quadratic import listed
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
 
@@ -44,7 +45,8 @@ class Data(NamedTuple):
     """A problem as it is stored.
 
     `C` and `A` have one entry a stack of `layout`: a `Sparse`, or a dense (count, n, n) for C and
-    (m, count, n, n) for A. `quadratic` is a dense (m, m). Only a padded problem has `used`: for each
+    (m, count, n, n) for A. Q is as in `quadratic.py`.
+    Only a padded problem has `used`: for each
     stack None, or a (count, n) that is 1 at the problem's own indices and 0 at padding, where the data is 0.
     Without a `model`, the user's model is the primal as it stands.
     """
@@ -74,8 +76,8 @@ class Problem:
         free: `(c, F)` with shapes (p,) and (m, p), to add p free variables.
         cones: shaped like `C`: for each block None, or the `SecondOrder`, `Exponential` or `Power` cone that
             holds that vector of S. The block of X then lies in the dual cone.
-        quadratic: a psd Q, (m, m). The dual then maximises b'y - y'Q y / 2; the primal's cost gains
-            y'Q y / 2, and its equations Q y.
+        quadratic: a psd Q, (m, m), which may be sparse. The dual then maximises b'y - y'Q y / 2; the
+            primal's cost gains y'Q y / 2, and its equations Q y.
     """
 
     _data: Data
@@ -126,7 +128,7 @@ class Problem:
             _stack(layout, constraints, real, rhs.shape[0]),
             rhs.cast(real).dense(),
             (extra[0].cast(real).dense(), extra[1].cast(real).dense()) if extra else None,
-            Q[0].cast(real).dense() if Q else None,
+            _quadratic(Q[0].cast(real)) if Q else None,
         )
 
     @property
@@ -158,8 +160,9 @@ class Problem:
 
     @property
     def quadratic(self) -> Any:
-        """Q, or None with a linear cost."""
-        return self._data.quadratic
+        """Q, as a BCOO if it was given sparse; or None with a linear cost."""
+        Q = self._data.quadratic
+        return _sparse_block(Q, Slot(0, 0, Q.shape[1], True), 0) if isinstance(Q, Sparse) else Q
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with any of the constructor's arguments replaced."""
@@ -168,6 +171,8 @@ class Problem:
             raise TypeError(
                 f"A Problem has C, A, b, free, cones and quadratic to replace, but no {', '.join(unknown)}."
             )
+        if changes.keys() <= {"b", "free", "quadratic"} and (same := self._with_stacks_kept(kept | changes)):
+            return same
         if "C" not in changes:
             kept["C"] = _blocks(self._data.layout, self._data.C, 1)  # stays sparse
         if "A" not in changes:
@@ -175,6 +180,17 @@ class Problem:
         if "cones" not in changes and not any(group.cone for group in self._data.layout.groups):
             del kept["cones"]  # so that the number of blocks may change
         return Problem(**(kept | changes))
+
+    def _with_stacks_kept(self, given: dict[str, Any]) -> Problem | None:
+        """The quick way, which leaves the blocks stacked; None if their shapes or type must change."""
+        b, real = _read_real("b", given["b"], "(m,)", 1), self.b.dtype
+        if b.shape != self.b.shape:
+            return None
+        free, Q = _read_free(given["free"], len(self.b)), _read_quadratic(given["quadratic"], len(self.b))
+        if inputs.precision([Input(self.b, b.shape), b, *free, *Q]) != real:
+            return None
+        new = b.cast(real).dense(), tuple(part.cast(real).dense() for part in free) or None
+        return from_stacks(*self._data[:3], *new, _quadratic(Q[0].cast(real)) if Q else None)
 
     def __repr__(self) -> str:
         return display.text(display.of_problem, self, self._data)
@@ -257,6 +273,10 @@ def _read_quadratic(quadratic: Any, m: int) -> list[Input]:
     if Q.shape != (m, m):
         raise ValueError(f"quadratic has shape {Q.shape}, but b calls for {(m, m)}.")
     return [Q]
+
+
+def _quadratic(Q: Input) -> Any:
+    return Q.values if Q.index is None else listed(Q.values, Q.index[:, 0], Q.index[:, 1], Q.shape[0])
 
 
 def _read_cones(cones: Any, costs: Sequence[Input], is_tuple: bool) -> list[VectorCone | None] | None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
+from fwjax._data import quadratic
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
 from fwjax._data.problem import Model
@@ -76,7 +77,7 @@ class Program:
     b: jax.Array
     c: jax.Array
     F: jax.Array
-    Q: jax.Array | None
+    Q: Any
     cones: tuple[Cone, ...]
     units: Units
     model: Model
@@ -119,7 +120,7 @@ class Program:
     def image(self, X: Stacks, u: jax.Array, y: jax.Array | None = None) -> jax.Array:
         """A(X) + F u + Q y."""
         image = self.A(X) + linalg.matvec(self.F, u) if len(u) else self.A(X)
-        return image if self.Q is None or y is None else image + linalg.matvec(self.Q, y)
+        return image if self.Q is None or y is None else image + quadratic.times(self.Q, y)
 
     def residuals(self, point: Point) -> Residuals:
         dual = jax.tree.map(lambda C, Ay, S: C - Ay - S, self.C, self.A.adjoint(point.y), point.S)
@@ -133,4 +134,4 @@ class Program:
         return self._with_quadratic(linalg.inner(self.b, point.y), -0.5, point.y)
 
     def _with_quadratic(self, value: jax.Array, weight: float, y: jax.Array) -> jax.Array:
-        return value if self.Q is None else value + weight * linalg.inner(y, linalg.matvec(self.Q, y))
+        return value if self.Q is None else value + weight * linalg.inner(y, quadratic.times(self.Q, y))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data import quadratic
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import checking_tolerance, default_tolerance
 from fwjax._judge.quality import Quality, linear_gains, rounding
@@ -48,12 +49,16 @@ class Rays(NamedTuple):
         quality: Quality,
         is_wanted: Any = True,
         is_projected: Any = False,
+        smallness: float | None = None,
     ) -> Rays:
         """The rays in an iterate of this `quality`, for the sides that `is_wanted` marks.
 
         If `is_projected`, `point` is its projection onto a ray's equations, and counts only if exact.
+        Otherwise it is a candidate from this `Quality.smallness` down, by default the usual tolerance.
         """
-        is_candidate = is_wanted & (is_projected | (quality.smallness <= default_tolerance(point.y.dtype)))
+        is_candidate = is_wanted & (
+            is_projected | (quality.smallness <= (smallness or default_tolerance(point.y.dtype)))
+        )
         nothing = cls(point, jnp.full_like(quality.smallness, jnp.inf))
 
         def search() -> Rays:
@@ -128,7 +133,8 @@ class _Equations(NamedTuple):
 
     @classmethod
     def of(cls, program: Program, ray: Point) -> _Equations:
-        free = [linalg.matvec(M, ray.y) for M in (program.F.T, program.Q) if M is not None]
+        free = [linalg.matvec(program.F.T, ray.y)]
+        free += [] if program.Q is None else [quadratic.times(program.Q, ray.y)]
         return cls(program.A.adjoint(ray.y), free, program.image(ray.X, ray.u))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax._data.layout import Layout, Stacked
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
@@ -68,7 +69,11 @@ class Algorithm(abc.ABC):
     ) -> Outcome:
         """A whole run, which ends on the central path where the settings ask for that."""
         run = driver.run_and_check if self.proves_infeasibility else driver.run
-        return run(self, program, settings, start, history, verbose)
+        return self.finished(program, settings, run(self, program, settings, start, history, verbose))
+
+    def finished(self, program: Any, settings: Settings, outcome: Outcome) -> Outcome:
+        """Whatever follows the last step."""
+        return outcome
 
     def objectives(self, program: Program, point: Any) -> tuple[jax.Array, jax.Array]:
         """The primal and the dual objective."""
@@ -120,3 +125,20 @@ class Algorithm(abc.ABC):
             objective_error=objective_error,
             duality=jnp.int32(Duality.STRONG),
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """A problem as its method sees it, with the way back."""
+
+    program: Any
+    scaling: Any
+    layout: Layout = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, data: Problem | Scaled, algorithm: Algorithm) -> Scaled:
+        """From a problem, or from what `scale_on_host` has made of one."""
+        if isinstance(data, Problem):
+            return cls(*algorithm.scaled(data), stacked(data).layout)
+        return cls(algorithm.extended(data.program), data.scaling, data.layout)

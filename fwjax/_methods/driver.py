@@ -73,8 +73,8 @@ def run(
     verbose: bool = False,
 ) -> Outcome:
     """Step an `Algorithm` until it ends. `history` is the number of entries to keep room for."""
-    outcome, _ = _attempt(algorithm, program, settings, start, _nothing(program, None, history), verbose)
-    return _padded(outcome)
+    outcome, _ = _attempt(algorithm, program, settings, start, nothing(program, None, history), verbose)
+    return padded(outcome)
 
 
 class _Attempts(NamedTuple):
@@ -95,12 +95,12 @@ def run_and_check(
         goes_on = (old.number == 0) & verdict.needs_feasibility_check(program, outcome.status, is_feasible)
         return _Attempts(outcome, goes_on, old.number + 1)
 
-    first = _nothing(program, program.unit_point(), history), jnp.asarray(True)
+    first = nothing(program, program.unit_point(), history), jnp.asarray(True)
     first = linalg.batched_like(program.is_valid, first)
     last = linalg.while_loop(
         lambda old: linalg.anywhere(old.goes_on), attempt, _Attempts(*first, jnp.int32(0))
     )
-    return _padded(last.outcome)
+    return padded(last.outcome)
 
 
 def check_feasibility(
@@ -117,56 +117,84 @@ def check_feasibility(
 
     Unless `is_check` this is the first run itself. The second result is `Iterate.is_feasible`.
     """
-    left = jnp.where(is_wanted, settings.max_steps - first.steps, 0)
-    settings = dataclasses.replace(settings, max_steps=left, seeks_feasibility=is_check)
+    settings = for_attempt(settings, first.steps, is_check, is_wanted)
     new, is_feasible = _attempt(algorithm, program.without_cost(is_check), settings, start, first, verbose)
-    checked = verdict.after_feasibility_check(program, first[:2], new[:2])
-    point, found = linalg.select(is_check, checked, new[:2])
-    return linalg.select(is_wanted, new._replace(point=point, status=found), first), is_feasible
+    return linalg.select(
+        is_wanted, linalg.select(is_check, checked(program, first, new), new), first
+    ), is_feasible
 
 
-def _nothing(program: Program, point: Any, history: int | None) -> Outcome:
+def for_attempt(settings: Settings, taken: Any, is_check: Any, is_wanted: Any = True) -> Settings:
+    left = jnp.where(is_wanted, settings.max_steps - taken, 0)
+    return dataclasses.replace(settings, max_steps=left, seeks_feasibility=is_check)
+
+
+def checked(program: Program, first: Outcome, check: Outcome) -> Outcome:
+    point, found = verdict.after_feasibility_check(program, first[:2], check[:2])
+    return check._replace(point=point, status=found)
+
+
+def nothing(program: Program, point: Any, history: int | None) -> Outcome:
     """The outcome before any step."""
-    log = None
-    if history is not None:
-        zeros = jnp.zeros(history, program.b.dtype)
-        log = History(zeros, zeros, zeros, jnp.zeros(history, jnp.int32))
-    return Outcome(point, jnp.int32(RUNNING), jnp.int32(0), log)
+    return Outcome(point, jnp.int32(RUNNING), jnp.int32(0), empty_history(history, program.b.dtype))
+
+
+def empty_history(length: int | None, dtype: Any) -> History | None:
+    types = dtype, dtype, dtype, jnp.int32
+    return None if length is None else History(*(jnp.zeros(length, own) for own in types))
+
+
+class Attempt(NamedTuple):
+    """One run, whose steps and history go on from the `taken` steps before it."""
+
+    algorithm: Any
+    program: Program
+    settings: Settings
+    taken: jax.Array
+    verbose: bool
+
+    def _noted(self, state: Iterate, log: History | None) -> _Carry:
+        if self.verbose:
+            jax.debug.callback(_print_step, self.taken + state.steps, state.record)
+        at = self.taken + jnp.maximum(state.steps - 1, 0)
+        return state, log and jax.tree.map(lambda column, x: column.at[at].set(x), log, state.record)
+
+    def _recording(self, log: History | None) -> Settings:
+        return dataclasses.replace(self.settings, is_recorded=log is not None or self.verbose)
+
+    def begun(self, start: Any, log: History | None) -> _Carry:
+        with jax.default_matmul_precision("highest"):
+            return self._noted(self.algorithm.init(self.program, self._recording(log), start), log)
+
+    def advanced(self, first: _Carry, until: Any = None) -> _Carry:
+        """To its end, or to the step `until` if that comes sooner."""
+
+        def is_running(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> jax.Array:
+            goes_on = status(*data[:2], carry[0]) == RUNNING
+            return goes_on if until is None else goes_on & (carry[0].steps < until)
+
+        def advance(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> _Carry:
+            return self._replace(taken=data[2])._noted(self.algorithm.step(*data[:2], carry[0]), carry[1])
+
+        data = self.program, self._recording(first[1]), self.taken
+        with jax.default_matmul_precision("highest"):
+            if self.settings.pool is not None:
+                return pooled_loop(is_running, advance, data, first, self.settings.pool)
+            return linalg.while_loop(lambda now: is_running(data, now), lambda now: advance(data, now), first)
+
+    def outcome(self, state: Iterate, log: History | None) -> Outcome:
+        return Outcome(state.point, status(self.program, self.settings, state), self.taken + state.steps, log)
 
 
 def _attempt(
     algorithm: Any, program: Program, settings: Settings, start: Any, before: Outcome, verbose: bool
 ) -> tuple[Outcome, jax.Array]:
-    """One run, whose steps and history go on from those `before`."""
-    settings = dataclasses.replace(settings, is_recorded=before.history is not None or verbose)
-
-    def note(taken: jax.Array, state: Iterate, log: History | None) -> History | None:
-        if verbose:
-            jax.debug.callback(_print_step, taken + state.steps, state.record)
-        at = taken + jnp.maximum(state.steps - 1, 0)
-        return log and jax.tree.map(lambda column, x: column.at[at].set(x), log, state.record)
-
-    def is_running(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> jax.Array:
-        return status(*data[:2], carry[0]) == RUNNING
-
-    def advance(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> _Carry:
-        state = algorithm.step(*data[:2], carry[0])
-        return state, note(data[2], state, carry[1])
-
-    with jax.default_matmul_precision("highest"):
-        state = algorithm.init(program, settings, start)
-        data, first = (program, settings, before.steps), (state, note(before.steps, state, before.history))
-        if settings.pool is not None:
-            state, log = pooled_loop(is_running, advance, data, first, settings.pool)
-        else:
-            state, log = linalg.while_loop(
-                lambda now: is_running(data, now), lambda now: advance(data, now), first
-            )
-    found = status(program, settings, state)
-    return Outcome(state.point, found, before.steps + state.steps, log), state.is_feasible
+    attempt = Attempt(algorithm, program, settings, before.steps, verbose)
+    state, log = attempt.advanced(attempt.begun(start, before.history))
+    return attempt.outcome(state, log), state.is_feasible
 
 
-def _padded(outcome: Outcome) -> Outcome:
+def padded(outcome: Outcome) -> Outcome:
     """With the history's last entry repeated to its end."""
     if (log := outcome.history) is None:
         return outcome

@@ -6,6 +6,7 @@ All of it is decided here, before anything is traced, from shapes and patterns a
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -25,13 +26,15 @@ from fwjax._systems.factorise import sparse_structure
 class Route(NamedTuple):
     """`problem` is the last reformulation's, and `settings` hold the choices that the method reads.
 
-    `level` is that of LLVM's optimiser, for a plain call whose data NumPy scales; or else None.
+    `level` is that of LLVM's optimiser, for a plain call whose data NumPy scales; or else None. A plain call
+    that may take long `is_in_pieces`, so that it can be stopped.
     """
 
     reformulations: tuple[Reformulation, ...]
     problem: Problem
     settings: Settings
     level: int | None = None
+    is_in_pieces: bool = False
 
     def forward(self, start: Any) -> Any:
         for reformulation in self.reformulations if start is not None else ():
@@ -53,6 +56,7 @@ class Route(NamedTuple):
             parts += ["ends on the central path"] * settings.is_centred
             parts += [f"a large batch runs {settings.pool} at a time"] * bool(settings.pool)
         parts += [f"optimiser level {self.level}"] * (self.level is not None)
+        parts += ["in pieces"] * self.is_in_pieces
         return f"route: {'; '.join(parts)}"
 
 
@@ -62,8 +66,14 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
         if found := reformulate(problem, call):
             problem = found.problem
             reformulations.append(found)
+    is_long = (
+        call.is_plain and step_cost(stacked(problem), with_sparse=False) * algorithm.max_steps > costs.LONG
+    )
+    is_in_pieces = is_long or call.time_limit < math.inf
     if not algorithm.has_cost_model:
-        return Route(tuple(reformulations), problem, settings, algorithm.level if call.is_plain else None)
+        return Route(
+            tuple(reformulations), problem, settings, algorithm.level if call.is_plain else None, is_in_pieces
+        )
 
     data = stacked(problem)
     groups, m = data.layout.groups, len(data.b)
@@ -76,7 +86,9 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
         pool=pool_width(state) if jax.default_backend() == "cpu" else 0,
         is_centred=bool(as_dense <= costs.CHEAP),
     )
-    return Route(tuple(reformulations), problem, settings, _level(problem) if call.is_plain else None)
+    return Route(
+        tuple(reformulations), problem, settings, _level(problem) if call.is_plain else None, is_in_pieces
+    )
 
 
 def _level(problem: Problem) -> int | None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._data import storage
+from fwjax._data import quadratic, storage
 from fwjax._data.operator import symmetrised
 from fwjax._data.problem import Problem, from_stacks, noise_of, stacked
 from fwjax._data.settings import checking_tolerance
@@ -68,11 +68,11 @@ def independent(problem: Problem, call: Call) -> Reformulation | None:
     if not noise:
         return None
     c, F = data.free or (np.zeros(0, data.b.dtype), np.zeros((len(data.b), 0), data.b.dtype))
-    columns = [M[..., None, None] for M in (F, data.quadratic) if M is not None]
+    columns = [quadratic.as_stack(M) for M in (F, data.quadratic) if M is not None]
     primal, dual = _side([*data.A, *columns], data.b, noise), _side([F.T[..., None, None]], c, noise)
     if primal:
         kept = primal.kept(data.b)
-        Q = None if data.quadratic is None else data.quadratic * kept * kept[:, None]
+        Q = None if data.quadratic is None else quadratic.scaled(data.quadratic, kept)
         A, F = tuple(storage.weighted(A, kept) for A in data.A), F * kept[:, None]
         data = data._replace(A=A, b=primal.replaced(data.b), quadratic=Q)
     free = data.free and ((dual.replaced(c), F * dual.kept(c)) if dual else (c, F))

@@ -20,6 +20,7 @@ class Call(NamedTuple):
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
         is_whole: whether to keep the whole cone, though a face of it holds every feasible point.
         outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
+        time_limit: in seconds, for each run of a plain call.
     """
 
     start: Any = None
@@ -29,6 +30,7 @@ class Call(NamedTuple):
     is_stepped: bool = False
     is_whole: bool = False
     outline: Problem | None = None
+    time_limit: float = float("inf")
 
 
 class Reformulation(NamedTuple):

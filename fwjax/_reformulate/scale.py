@@ -12,15 +12,17 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._cones.semidefinite import Semidefinite
+from fwjax._data import quadratic
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator, symmetrised
 from fwjax._data.problem import Data, Model, Problem, dense_cost, from_stacks, stacked
 from fwjax._data.program import Point, Program, Units
-from fwjax._data.storage import as_constraint, entries, mapped, row_sums, weighted
+from fwjax._data.storage import as_constraint, entries, is_sparse, mapped, row_sums, weighted
 from fwjax._linalg import stop_gradient, xp
 from fwjax._linalg.basic import congruent, total
 from fwjax._reformulate.equilibrate import equilibrate
 from fwjax._reformulate.presolve import is_noise
+from fwjax._systems.sparse.factor import is_semidefinite
 
 
 class Scaling(NamedTuple):
@@ -75,7 +77,7 @@ class Scaled(NamedTuple):
     C: tuple[Any, ...]
     A: tuple[Any, ...]
     b: jax.Array
-    Q: jax.Array | None
+    Q: Any
     units: Units
     model: Model
     scaling: Scaling
@@ -90,7 +92,7 @@ class Presolved(NamedTuple):
     C: tuple[Any, ...]
     A: tuple[Any, ...]
     b: jax.Array
-    Q: jax.Array | None
+    Q: Any
     cones: tuple[Cone, ...]
     model: Model
     is_valid: jax.Array
@@ -100,7 +102,7 @@ class Presolved(NamedTuple):
         is_valid, zeros = linalg.all_finite(problem), linalg.namespace(problem).zeros
         # Each entry is mended alone, so that data shared by a batch stays shared.
         data = stacked(jax.tree.map(lambda a: xp.where(xp.isfinite(a), a, 0), problem))
-        b, Q = data.b, None if data.quadratic is None else linalg.sym(data.quadratic)
+        b, Q = data.b, None if data.quadratic is None else quadratic.symmetrised(data.quadratic)
         c, F = data.free or (zeros(0, b.dtype), zeros((len(b), 0), b.dtype))
         C = (*(symmetrised(as_constraint(stack)) for stack in data.C), c[None, :, None, None])
         A = (*map(symmetrised, data.A), F[..., None, None])
@@ -112,7 +114,11 @@ class Presolved(NamedTuple):
     def equilibrated(self, is_always: bool = False) -> Stacks:
         """The diagonals of D. Unless `is_always`, they are 1 where the user's units are as good a guess."""
         # Q has the units of a row, squared. Without it, a tiny entry of C alone would set a variable's units.
-        sides = self.b[:, None] if self.Q is None else xp.stack([self.b, abs(xp.diagonal(self.Q)) ** 0.5], 1)
+        sides = (
+            self.b[:, None]
+            if self.Q is None
+            else xp.stack([self.b, abs(quadratic.diagonal(self.Q)) ** 0.5], 1)
+        )
         C, A, sides = stop_gradient((self.C, self.A, sides))
         if linalg.namespace(sides) is jnp:
             C, sides = _unless_batched_alone(A, (C, sides))
@@ -136,9 +142,9 @@ class Presolved(NamedTuple):
         A, b, Q = tuple(weighted(stack, 1 / row) for stack in A), self.b / row, self.Q
         cost, rhs = _norm(list(map(entries, C))) / cost_norm, _norm([b]) * scales_b
         if Q is not None:
-            Q = Q / row / row[:, None]
-            cost, rhs = _with_quadratic(stop_gradient(Q), cost, rhs)
-            Q = Q * (cost / rhs)
+            Q = quadratic.scaled(Q, 1 / row)
+            cost, rhs = _with_quadratic(stop_gradient(entries(Q)), cost, rhs)
+            Q = mapped(lambda values: values * (cost / rhs), Q)
         cost, rhs = (xp.where(size > 0, size, 1) for size in (cost, rhs))
 
         free = xp.square(d[-1][:, 0])
@@ -185,13 +191,16 @@ def _with_quadratic(Q: jax.Array, cost: jax.Array, rhs: jax.Array) -> tuple[jax.
     return cost, xp.where(rhs > 0, rhs, 1)
 
 
-def _is_convex(Q: jax.Array | None, noise: float) -> Any:
+def _is_convex(Q: Any, noise: float) -> Any:
     """Whether Q is psd to within rounding."""
-    if Q is None or not len(Q):
+    if Q is None or not entries(Q).size:
         return True
-    Q, largest = stop_gradient(Q), _largest(Q)
-    margin = max(float(np.finfo(Q.dtype).eps), noise) ** 0.5 * linalg.namespace(Q).eye(len(Q), dtype=Q.dtype)
-    return linalg.all_finite(linalg.cholesky(Q / xp.where(largest > 0, largest, 1) + margin))
+    largest, margin = _largest(Q), max(float(np.finfo(entries(Q).dtype).eps), noise) ** 0.5
+    Q = mapped(lambda values: values / xp.where(largest > 0, largest, 1), stop_gradient(Q))
+    if is_sparse(Q) and linalg.namespace(Q) is jnp:
+        return is_semidefinite(Q, margin)
+    Q = quadratic.dense(Q)  # NumPy scales only problems with few constraints
+    return linalg.all_finite(linalg.cholesky(Q + margin * linalg.namespace(Q).eye(len(Q), dtype=Q.dtype)))
 
 
 def row_norms(A: Sequence[Any]) -> jax.Array:

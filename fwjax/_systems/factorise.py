@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data import storage
+from fwjax._data import quadratic, storage
 from fwjax._data.layout import Stacks
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
@@ -24,6 +24,10 @@ _ADVICE = (
     "fwjax.ADMM() needs less if the constraints are many and sparse, fwjax.LowRank() if the solution is of "
     "low rank, and fwjax.bound if a bound will do. On the command line they are --admm, --low-rank and "
     "fwjax bound."
+)
+_ONLY_METHOD = (
+    "No other method takes its cones or its quadratic cost. It needs less if its matrices are stored sparse, "
+    "each variable meets few others, and there are few free variables, or from CVXPY, equations."
 )
 
 
@@ -68,22 +72,28 @@ def _whole_complement(
             columns = A.dense().reshape(len(M), cones, 1, d)
             U = linalg.matmul(columns, V).reshape(len(M), cones * r)
             M = M + linalg.matmul(U, U.T)
-    return M if program.Q is None else M + program.Q, terms
+    return M if program.Q is None else M + quadratic.dense(program.Q), terms
 
 
 def sparse_structure(problem: Problem) -> Structure | None:
     """That of the problem's sparse factor, or None if a dense factor is about as good."""
     data = stacked(problem)
-    if data.quadratic is not None:
+    if data.quadratic is not None and not storage.is_sparse(data.quadratic):
         return None
     kinds = tuple(map(Kind.of, data.layout.groups, map(storage.pattern, data.A)))
-    return structure(kinds, len(data.b), len(data.free[0]) if data.free else 0)
+    return structure(
+        kinds, len(data.b), len(data.free[0]) if data.free else 0, storage.pattern(data.quadratic)
+    )
 
 
-def require_memory(problem: Problem, what: str | None = None, advice: str = _ADVICE) -> None:
+def require_memory(problem: Problem, what: str | None = None, advice: str | None = None) -> None:
     """Raise if solving `problem` is beyond this machine. A batch is checked later, by `factorise`."""
     what = what or f"Solving this problem, with {len(problem.b)} constraints,"
-    memory.require(needed_bytes(problem), what, advice)
+    data = stacked(problem)
+    has_others = data.quadratic is None and all(
+        g.cone is None or g.cone.is_symmetric for g in data.layout.groups
+    )
+    memory.require(needed_bytes(problem), what, advice or (_ADVICE if has_others else _ONLY_METHOD))
 
 
 def needed_bytes(

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import checking_tolerance
-from fwjax._data.solution import Solution
+from fwjax._data.solution import Solution, is_factored
 from fwjax._data.status import Duality, Status, is_ray
 from fwjax._verify.certificates import CertificateErrors, dual_ray_errors, primal_ray_errors
+from fwjax._verify.compact import compact_errors, is_compact
 from fwjax._verify.cones import violation
 from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, stacks_of, vector_of
 from fwjax._verify.faces import Faces, Reducing
-from fwjax._verify.factored import factored_errors, is_compact
 
 __all__ = ["Verification", "numpy_blocks", "verify"]
 
 _ROUNDING = {8: 1e-13, 4: 2e-6}  # of an equation, relative to its terms, by the width of a float in bytes
+_MOST_ENTRIES = 2**24  # of a solution over cliques that is made dense for a second look
 _OF_ENTRIES = 0.1  # the share of that which comes from rounding the solution itself
 
 
@@ -93,7 +94,11 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     duality, rounding = Duality(int(solution.duality)), _ROUNDING[real.itemsize]
     with np.errstate(all="ignore"):  # NaN and infinity reach the report, and fail there
         if is_compact(problem, solution) and not duality:
-            return Verification(status, DimacsErrors(*factored_errors(problem, solution)), float(tol))
+            compact = Verification(status, DimacsErrors(*compact_errors(problem, solution)), float(tol))
+            # Only the dense check takes rounding off, and knows the entries of X outside the cliques.
+            entries = sum(group.count * group.size**2 for group in stacked(problem).layout.groups)
+            if compact or is_factored(solution) or entries > _MOST_ENTRIES:
+                return compact
         data = Data(problem)
         (m, p), whole = data.F.shape, Faces.whole(data)
 

@@ -24,7 +24,13 @@ class Data:
         self.b = wide(problem.b)
         m = len(self.b)
         self.c, self.F = map(wide, problem.free or (np.zeros(0), np.zeros((m, 0))))
-        self.Q = scipy.sparse.csr_array((m, m)) if problem.quadratic is None else hermitian(problem.quadratic)
+        Q = stacked(problem).quadratic
+        half = (
+            scipy.sparse.csr_array((m, m))
+            if Q is None
+            else (rows(Q) if isinstance(Q, Sparse) else wide(Q)) / 2
+        )
+        self.Q = half + half.T
         self.A = [rows(A) for A in stacked(problem).A]
         self.C = [
             rows(C).toarray().reshape(C.pattern.shape[1:]) if isinstance(C, Sparse) else hermitian(C)

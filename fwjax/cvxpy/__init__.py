@@ -15,3 +15,14 @@ from fwjax.cvxpy._solver import Solver
 _solver.register()
 
 __all__ = ["CvxpyLayer", "Layer", "LayerResult", "Solver", "factor_width"]
+
+
+def __getattr__(name: str) -> object:
+    """`Backend` needs cvxpylayers, so it is imported only when it is used."""
+    if name != "Backend":
+        raise AttributeError(f"module 'fwjax.cvxpy' has no attribute {name!r}")
+    try:
+        from fwjax.cvxpy._backend import Backend
+    except ImportError as error:
+        raise ImportError("fwjax.cvxpy.Backend needs cvxpylayers 1.3 or later.") from error
+    return Backend

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import importlib
 import warnings
@@ -13,10 +12,10 @@ import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cvxpy.utilities.scopes import quad_form_dpp_scope
 
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
+from fwjax._linalg import is_eager, is_traced
 from fwjax.cvxpy import _options
 from fwjax.cvxpy._checks import batch_axes, check_model
 from fwjax.cvxpy._solution_map import SolutionMap
@@ -43,8 +42,9 @@ class CvxpyLayer:
         gp: whether the problem is a geometric program.
         verbose: whether to print the solver's progress.
         canon_backend: passed on to CVXPY.
-        solver_args: default options. Tolerances and iteration limits count, under any solver's names, and so
-            do `smoothing` and `raise_on_error`. The others are accepted and have no effect.
+        solver_args: default options. Tolerances and limits count, under any solver's names, and so do
+            `smoothing`, moreau's smoothed derivatives and `raise_on_error`. One that would change the answer
+            and cannot be followed gives a warning. The others have no effect.
         dtype: that of the arithmetic, as in `fwjax.solve`.
     """
 
@@ -65,12 +65,11 @@ class CvxpyLayer:
         is_quadratic = self._solver in _QUADRATIC_SOLVERS
         check_model(problem, parameters, variables, gp, is_quadratic)
         if not is_quadratic and self._solver != "DIFFCP":
-            known = ", ".join(("DIFFCP", *_QUADRATIC_SOLVERS))
-            raise RuntimeError(f"Unknown solver {solver!r}: the layer takes None or one of {known}.")
+            names = ", ".join(("DIFFCP", *_QUADRATIC_SOLVERS))
+            raise RuntimeError(f"Unknown solver {solver!r}: the layer takes None or one of {names}.")
         self._parameters, self._solver_args = tuple(parameters), dict(solver_args or {})
-        self._options = {"verbose": bool(verbose), "dtype": dtype} | _options.adopt(solver_args)
-        with quad_form_dpp_scope() if is_quadratic else contextlib.nullcontext():
-            self._map = SolutionMap(problem, parameters, variables, canon_backend=canon_backend, gp=gp)
+        self._options = {"verbose": bool(verbose), "dtype": dtype}
+        self._map = SolutionMap(problem, parameters, variables, None, None, canon_backend, gp, is_quadratic)
         self._last: Solution | None = None
 
     def __call__(
@@ -89,32 +88,40 @@ class CvxpyLayer:
         if warm_start and self._solver not in _WARM_SOLVERS:
             raise ValueError(f"warm_start=True is only supported with solver='MOREAU', not {self._solver!r}.")
         axes, batch = batch_axes(self._parameters, params)
-        given = self._solver_args | dict(solver_args or {})
+        given = _options.merged(self._solver_args, solver_args)
         if self._solver == "DIFFCP":
             _options.check_for_diffcp(given)
-        options = self._options | _options.adopt(solver_args)
+        options = self._options | _options.adopt(self._solver_args) | _options.adopt(solver_args)
+        options = options if is_eager(params) and not batch else _options.without_time_limit(options)
 
         # In the widest precision that JAX allows, as cvxpylayers' solvers take them.
         arrays = [jnp.asarray(value, complex if jnp.iscomplexobj(value) else float) for value in params]
         start = self._last if warm_start and self._last and self._last.status.shape == batch else None
         is_rounded = any(getattr(value, "dtype", None) in (np.float32, np.complex64) for value in params)
-        result, solution = self._map(
-            arrays, (float, np.float32 if is_rounded else float), axes, options, start
-        )
-        if (status := _known(result.status)) is not None:
+        reals = float, np.float32 if is_rounded else float
+        result, solution = self._map(arrays, reals, axes, options, start)
+        if (mu := _options.smoothing_of_derivatives(given)) is not None and is_traced(arrays):
+            smooth = self._map(arrays, reals, axes, options | {"smoothing": mu})[0].variables
+            result = result._replace(variables=jax.tree.map(with_derivative_of, result.variables, smooth))
+        if (status := known(result.status)) is not None:
             if self._solver in _WARM_SOLVERS:
-                self._last = jax.tree.map(_known, solution) if (status == Status.OPTIMAL).all() else None
-            _report(status, given.get("raise_on_error", self._solver != "MOREAU"))
+                self._last = jax.tree.map(known, solution) if (status == Status.OPTIMAL).all() else None
+            report(status, given.get("raise_on_error", self._solver != "MOREAU"))
         return result.variables
 
 
-def _known(array: jax.Array) -> np.ndarray | None:
+def with_derivative_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    other = jnp.where(jnp.isfinite(other), other, 0)
+    return jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other))
+
+
+def known(array: jax.Array) -> np.ndarray | None:
     """The array's value, which `grad` knows, but `jit` and `vmap` do not."""
     array = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
     return None if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
-def _report(status: np.ndarray, should_raise: bool) -> None:
+def report(status: np.ndarray, should_raise: bool) -> None:
     failed = np.flatnonzero(~np.isin(status, _HAS_POINT))
     if should_raise and len(failed):
         first, where = Status(int(status.flat[failed[0]])), f" for member {failed[0]}" * status.ndim

@@ -10,11 +10,12 @@ from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem
 from fwjax._data.solution import Solution, stored
 from fwjax._data.status import Status
+from fwjax._data.storage import DENSE
 from fwjax._linalg import xp
 from fwjax.cvxpy import _cones, _rows
 from fwjax.cvxpy._linear import Linear, with_one
 from fwjax.cvxpy._model import COST, EQUATION, VARIABLE, Model
-from fwjax.cvxpy._stacks import Assembly, flatten
+from fwjax.cvxpy._stacks import Assembly, Square, flatten
 from fwjax.cvxpy._terms import Terms, is_first, marks, numbered
 
 # Measuring a variable from a bound further away than this would cost it too many digits.
@@ -98,7 +99,7 @@ class PrimalForm:
         c, F = (t._replace(column=t.column - cone).where(t.column >= cone) for t in (C, A))
         self._assemble = Assembly(self._groups, m, p, C, A, c, F)
         self._b = rows.where(rows.column == 0).times(-1).row_sums(m)
-        self._Q = model.P.in_rows(number).in_columns(number).matrix(m, m) if is_squared.any() else None
+        self._Q = Square(model.P.in_rows(number).in_columns(number), m) if is_squared.any() else None
         x, count = terms.in_rows(numbered(is_variable)), int(is_variable.sum())
         self._x, self.origin = x.operator(count), x.where(x.column == 0).row_sums(count)
 
@@ -137,7 +138,8 @@ def _pivots(model: Model) -> Terms:
     return A.where(order[is_first(A.column[order]) & (distance[order] <= _FAR)])
 
 
-# A row's outer product is written out term by term unless that takes this many times the row's own terms.
+# A row's outer product is written out term by term unless that takes this many times the row's own terms,
+# and Q is dense anyway.
 _MAX_GROWTH = 4
 
 
@@ -150,9 +152,12 @@ class Quadratic:
         Px = product(model.P, x).summed()
         G, PG, Ph = x.in_columns(number), Px.in_columns(number), Px.where(Px.column == 0)
         left, right = G.counts(height), Px.counts(height)
-        is_long = left * right > _MAX_GROWTH * (left + right)
+        is_long = (left * right > _MAX_GROWTH * (left + right)) & (left @ right > DENSE * m * m)
         short, long, k = G.where(~is_long[G.row]).T, numbered(is_long), int(is_long.sum())
-        self._Q, self._g = product(short, PG).summed().matrix(m, m), product(short, Ph).summed().row_sums(m)
+        self._Q, self._g = (
+            Square(product(short, PG).summed(), m, not k),
+            product(short, Ph).summed().row_sums(m),
+        )
         self._has_long_rows = k > 0
         self._G, self._PG = (terms.in_rows(long).matrix(k, m) for terms in (G, PG))
         self._Ph = Ph.in_rows(long).row_sums(k)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-_NAMES = ("tol", "max_steps", "smoothing", "history", "verbose", "dtype")
+_NAMES = ("tol", "max_steps", "smoothing", "history", "verbose", "dtype", "time_limit")
 # What SCS, Clarabel and cvxpylayers call the same things.
 _ALIASES = {"eps": "tol", "max_iter": "max_steps", "max_iters": "max_steps"}
 
@@ -45,9 +47,7 @@ _MODES = ("dense", "lsqr", "lsmr", "lpgd", "lpgd_left", "lpgd_right")
 
 def adopt(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The keyword arguments for `fwjax.solve` among options that were written for another solver."""
-    given = dict(options or {})
-    given |= dict(given.pop("ipm_settings", None) or {})  # moreau's tolerances
-    given = {name: value for name, value in given.items() if value is not None}
+    given = merged(options)
     known: dict[str, Any] = {name: given[name] for name in ("smoothing", "dtype") if name in given}
     if "verbose" in given:
         known["verbose"] = bool(given["verbose"])
@@ -56,7 +56,38 @@ def adopt(options: Mapping[str, Any] | None) -> dict[str, Any]:
         known["tol"] = min(tolerances)
     if limits := [given[name] for name in _LIMITS if name in given]:
         known["max_steps"] = int(min(limits))
+    if seconds := [
+        given[name] for name in ("time_limit", "time_limit_secs") if 0 < given.get(name, 0) < math.inf
+    ]:
+        known["time_limit"] = min(seconds)
+    if given.get("yolo") or str(given.get("mode")).startswith("lpgd"):
+        name = "yolo" if given.get("yolo") else f"mode={given['mode']!r}"
+        warnings.warn(
+            f"fwjax has nothing like {name}: it gives the solution and its exact derivative.", stacklevel=3
+        )
     return known
+
+
+def without_time_limit(options: dict[str, Any]) -> dict[str, Any]:
+    """For compiled code, which has no clock."""
+    if "time_limit" in options:
+        warnings.warn(
+            "A time limit has no effect in a batch or under a transform: use max_iter.", stacklevel=3
+        )
+    return {name: value for name, value in options.items() if name != "time_limit"}
+
+
+def merged(*options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """All of them, with those inside moreau's `ipm_settings` among the rest. The last decides."""
+    given: dict[str, Any] = {}
+    for own in map(dict, filter(None, options)):
+        given |= own | dict(own.get("ipm_settings") or {})
+    return {name: value for name, value in given.items() if value is not None and name != "ipm_settings"}
+
+
+def smoothing_of_derivatives(given: Mapping[str, Any]) -> float | None:
+    """moreau's: the solution is exact, and the derivative is that of the central path at this mu."""
+    return given.get("diff_smoothing_mu", 1e-4) if given.get("diff_method") == "smoothed" else None
 
 
 def check_for_diffcp(options: Mapping[str, Any]) -> None:

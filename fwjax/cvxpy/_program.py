@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import cvxpy
 import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
-from cvxpy.constraints import Equality, Zero
 
 from fwjax.cvxpy import _cones
 from fwjax.cvxpy._terms import Terms
-
-# CVXPY splits a complex equation in two before a solver sees it. The real part keeps the equation's id.
-_COMPLEX_EQUATIONS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class Source(NamedTuple):
@@ -24,7 +22,7 @@ class Source(NamedTuple):
 
     Attributes:
         parameters: the length of theta.
-        partners: see `partners`.
+        partners: see `Partners`.
     """
 
     c: Terms
@@ -38,7 +36,15 @@ class Source(NamedTuple):
     @classmethod
     def of_program(cls, program: Any, partners: np.ndarray) -> Source:
         """Read a `ParamConeProg`."""
-        height, width, size = program.constr_size, program.x.size, program.total_param_size + 1
+        shape = program.constr_size, program.x.size
+        return cls.of_tensors(program.q, program.A, program.P, program.cone_dims, shape, partners)
+
+    @classmethod
+    def of_tensors(
+        cls, q: Any, A: Any, P: Any, dims: Any, shape: tuple[int, int], partners: np.ndarray
+    ) -> Source:
+        """Their rows are the data's entries, by columns. Their columns are the parameters, and then 1."""
+        (height, width), size = shape, q.shape[1]
 
         def read(tensor: Any, height: int) -> Terms:
             if tensor is None:
@@ -49,8 +55,8 @@ class Source(NamedTuple):
             return Terms(row, column, parameter, csc.data.astype(float))
 
         one_first = np.arange(1, width + 2) % (width + 1)
-        c, A = read(program.q, 1).in_columns(one_first), read(program.A, height).in_columns(one_first)
-        return cls(c, A, read(program.P, width), program.cone_dims, (height, width), size, partners)
+        c, A = read(q, 1).in_columns(one_first), read(A, height).in_columns(one_first)
+        return cls(c, A, read(P, width), dims, shape, size, partners)
 
     @classmethod
     def of_data(cls, data: Any, partners: np.ndarray) -> Source:
@@ -69,36 +75,6 @@ class Source(NamedTuple):
         return cls(cost, A, Terms.constant(P.row, P.col, P.data), dims, (height, width), 1, partners)
 
 
-class Origin(NamedTuple):
-    """What a solver's data was computed from, and a copy of it by which to tell whether it was edited."""
-
-    theta: np.ndarray
-    partners: np.ndarray
-    arrays: list[np.ndarray]
-
-    @classmethod
-    def of(cls, data: Any) -> Origin:
-        program = data[keys.PARAM_PROB]
-        theta = parameter_vector(program, lambda parameter: parameter.value)
-        return cls(theta, partners(program), [np.array(array) for array in _arrays(data)])
-
-    def explains(self, data: Any) -> bool:
-        arrays = _arrays(data)
-        return (
-            data[keys.DIMS] is getattr(data.get(keys.PARAM_PROB), "cone_dims", None)
-            and len(arrays) == len(self.arrays)
-            and all(map(np.array_equal, arrays, self.arrays))
-        )
-
-
-def _arrays(data: Any) -> list[Any]:
-    arrays = [data[keys.C], data[keys.B]]
-    for M in (data[key] for key in (keys.A, keys.P) if key in data):
-        M = M if getattr(M, "format", None) == "csc" else scipy.sparse.csc_array(M)
-        arrays += [M.data, M.indices, M.indptr]
-    return arrays
-
-
 def parameter_vector(program: Any, value: Callable[[Any], Any]) -> np.ndarray:
     """A 1, and then each parameter's `value` where the program has it."""
     theta = np.ones(program.total_param_size + 1)
@@ -108,18 +84,30 @@ def parameter_vector(program: Any, value: Callable[[Any], Any]) -> np.ndarray:
     return theta
 
 
-def note_complex_equations(problem: Any) -> None:
-    """Let `partners` know the complex equations of a problem that is about to be canonicalised."""
-    for constraint in problem.constraints:
-        if isinstance(constraint, Equality | Zero) and constraint.is_complex():
-            _COMPLEX_EQUATIONS[constraint.id] = constraint
+class Partners:
+    """Finds the two parts of each complex equation, which CVXPY splits before a solver sees it.
+
+    The real part keeps the equation's id. The imaginary part follows it, with an id that is made later than
+    the choice of the solver, as none of the user's is.
+    """
+
+    def __init__(self) -> None:
+        self._last_id = math.inf
+        self._imaginary: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+    def note_choice(self) -> None:
+        self._last_id = cvxpy.Variable().id
+
+    def __call__(self, equations: Sequence[Any]) -> np.ndarray:
+        """(2, k): the rows of the two parts. A program that CVXPY has cached is known from its first time."""
+        pairs, start = [np.zeros((2, 0), int)], 0
+        for real, imaginary in itertools.pairwise(equations):
+            is_new = real.id < self._last_id < imaginary.id and real.shape == imaginary.shape
+            if is_new or self._imaginary.get(imaginary.id) is imaginary:
+                self._imaginary[imaginary.id] = imaginary
+                pairs.append(start + np.arange(2 * real.size).reshape(2, -1))
+            start += real.size
+        return np.hstack(pairs)
 
 
-def partners(program: Any) -> np.ndarray:
-    """(2, k): the rows of the real and of the imaginary part of each complex equation."""
-    equations, pairs, start = program.constr_map[Zero], [np.zeros((2, 0), int)], 0
-    for real, imaginary in itertools.pairwise(equations):
-        if real.id in _COMPLEX_EQUATIONS and real.shape == imaginary.shape:
-            pairs.append(start + np.arange(2 * real.size).reshape(2, -1))
-        start += real.size
-    return np.hstack(pairs)
+partners = Partners()

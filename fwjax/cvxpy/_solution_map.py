@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.utilities.scopes import quad_form_dpp_scope
 
 from fwjax import _linalg as linalg
 from fwjax._data import status as statuses
@@ -21,7 +24,7 @@ from fwjax._linalg import frozen_unless
 from fwjax._methods.base import Method
 from fwjax._solve import solve_as_given
 from fwjax.cvxpy import _leaves, _program
-from fwjax.cvxpy._solver import Solver
+from fwjax.cvxpy._solver import PARTNERS, TensorSolver
 from fwjax.cvxpy._translation import Translation
 
 
@@ -43,7 +46,10 @@ class LayerResult(NamedTuple):
 
 
 class SolutionMap:
-    """A model that has been checked, as a pure JAX function. With `gp`, it is a geometric program."""
+    """A model that has been checked, as a pure JAX function. With `gp`, it is a geometric program.
+
+    `is_quadratic` allows a parameter as the matrix of a `quad_form`.
+    """
 
     def __init__(
         self,
@@ -54,14 +60,17 @@ class SolutionMap:
         form: str | None = None,
         canon_backend: str | None = None,
         gp: bool = False,
+        is_quadratic: bool = False,
     ) -> None:
         # A twin, so that the user's problem keeps the canonical form that it has cached.
         twin = cvxpy.Problem(problem.objective, problem.constraints)
-        data, chain, inverse = twin.get_problem_data(
-            Solver(method, form=form), gp=gp, enforce_dpp=True, canon_backend=canon_backend
-        )
+        with quad_form_dpp_scope() if is_quadratic else contextlib.nullcontext():
+            data, chain, inverse = twin.get_problem_data(
+                TensorSolver(method, form=form), gp=gp, enforce_dpp=True, canon_backend=canon_backend
+            )
+        self._arguments = problem, parameters, outputs, method, form, canon_backend, gp, is_quadratic
         program = data[cvxpy.settings.PARAM_PROB]
-        source = _program.Source.of_program(program, _program.partners(program))
+        source = _program.Source.of_program(program, data[PARTNERS])
         self._method, self._translation = method, Translation(source, method, form)
         self._is_complex = [parameter.is_complex() for parameter in parameters]
         self._logarithms = _leaves.logarithms(parameters, chain)
@@ -78,6 +87,11 @@ class SolutionMap:
             )
         )
         self._after = jax.jit(linalg.standard_promotion(self._recover))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is built again from the model, without what CVXPY has cached for that."""
+        problem, *rest = self._arguments
+        return _unpickled, (cvxpy.Variable().id, problem.objective, problem.constraints, *rest)
 
     def __call__(
         self,
@@ -118,33 +132,47 @@ class SolutionMap:
         return self._translation.problem(theta, precision.noise), theta
 
     def _recover(self, solution: Solution, theta: jax.Array) -> LayerResult:
-        translation, form = self._translation, self._translation.form
-        status = jnp.where(
-            translation.is_valid(theta), translation.status(solution), Status.INVALID_DATA.value
-        )
-        is_solved = statuses.is_solved(status)
-        has_point = is_solved | (status == Status.MAX_STEPS)
-        is_infeasible, is_unbounded = status == form.infeasible, status == form.unbounded
-
-        theta = frozen_unless(is_solved, theta)
-        x = frozen_unless(is_solved, translation.variables(solution, theta))
-        point = jnp.concatenate([x, frozen_unless(is_solved, translation.multipliers(solution, theta, x))])
-        values = [output(point) for output in self._outputs]
-        objective = self._sense * jnp.select(
-            [has_point, is_infeasible, is_unbounded],
-            [translation.objective(x, theta), np.inf, -np.inf],
-            np.nan,
-        )
+        point, objective, status, has_point = recovered(self._translation, solution, theta)
+        values, objective = [output(point) for output in self._outputs], self._sense * objective
         if self._gp:
             values = [jnp.exp(v) if is_log else v for v, is_log in zip(values, self._is_primal, strict=True)]
-            objective = jnp.exp(frozen_unless(is_solved, objective))
-        status = jnp.where(is_infeasible, Status.PRIMAL_INFEASIBLE.value, status)
+            objective = jnp.exp(frozen_unless(statuses.is_solved(status), objective))
         return LayerResult(
             variables=tuple(jnp.where(has_point, value, np.nan) for value in values),
             objective=objective,
-            status=jnp.where(is_unbounded, Status.DUAL_INFEASIBLE.value, status),
+            status=status,
             steps=solution.steps,
         )
+
+
+class Recovered(NamedTuple):
+    """CVXPY's variables and then its multipliers, their cost, and the status of the model as written."""
+
+    point: jax.Array
+    objective: jax.Array
+    status: jax.Array
+    has_point: jax.Array
+
+
+def recovered(translation: Translation, solution: Solution, theta: jax.Array) -> Recovered:
+    status = jnp.where(translation.is_valid(theta), translation.status(solution), Status.INVALID_DATA.value)
+    is_solved = statuses.is_solved(status)
+    has_point = is_solved | (status == Status.MAX_STEPS)
+    verdicts = [status == translation.form.infeasible, status == translation.form.unbounded]
+
+    theta = frozen_unless(is_solved, theta)
+    x = frozen_unless(is_solved, translation.variables(solution, theta))
+    point = jnp.concatenate([x, frozen_unless(is_solved, translation.multipliers(solution, theta, x))])
+    objective = jnp.select([has_point, *verdicts], [translation.objective(x, theta), np.inf, -np.inf], np.nan)
+    status = jnp.select(verdicts, [Status.PRIMAL_INFEASIBLE.value, Status.DUAL_INFEASIBLE.value], status)
+    return Recovered(point, objective, status, has_point)
+
+
+def _unpickled(last_id: int, objective: Any, constraints: Any, *rest: Any) -> SolutionMap:
+    # In another process, what CVXPY makes next must not get an id that the model has.
+    while get_id() < last_id:
+        pass
+    return SolutionMap(cvxpy.Problem(objective, constraints), *rest)
 
 
 def _logarithm(array: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import cvxpy.settings as keys
@@ -18,14 +18,13 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from fwjax._data.problem import Noise
-from fwjax._data.solution import Solution
+from fwjax._data.problem import Noise, stacked
 from fwjax._data.status import Status
 from fwjax._methods.base import Method
 from fwjax._solve import solve
 from fwjax.cvxpy import _options, _program
 from fwjax.cvxpy._forms import LmiForm, PrimalForm
-from fwjax.cvxpy._program import Origin, Source
+from fwjax.cvxpy._program import Source
 from fwjax.cvxpy._translation import Translation, takes_every_cone
 
 _STATUS = {
@@ -34,17 +33,7 @@ _STATUS = {
     Status.MAX_STEPS: keys.USER_LIMIT,
 }
 _SYMMETRIC = frozenset([Zero, NonNeg, SOC, SvecPSD])
-_ORIGIN = "fwjax_origin"
-
-
-@dataclass
-class _Memory:
-    """What a CVXPY problem keeps from one solve for the next."""
-
-    solver: Solver
-    program: Any
-    translation: Translation
-    start: Solution | None = None
+PARTNERS = "fwjax_partners"
 
 
 class Answer(NamedTuple):
@@ -60,8 +49,8 @@ class Answer(NamedTuple):
 class Solver(ConicSolver):
     """Solves CVXPY's continuous models: `problem.solve(solver=Solver())`, or by name, `solver="FWJAX"`.
 
-    `problem.solve` also takes `tol`, `max_steps`, `smoothing`, `history`, `verbose` and `dtype`, as
-    `fwjax.solve` does. The work is done in float64, whatever JAX's setting.
+    `problem.solve` also takes `tol`, `max_steps`, `smoothing`, `history`, `verbose`, `dtype` and
+    `time_limit`, as `fwjax.solve` does. The work is done in float64, whatever JAX's setting.
     `problem.solver_stats.extra_stats` holds the `form` that was used and fwjax's own `solution` of it.
 
     Args:
@@ -76,7 +65,6 @@ class Solver(ConicSolver):
     EXP_CONE_ORDER = (0, 1, 2)
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
-    REQUIRES_PARAM_TENSORS = True  # without it, CVXPY 1.10 gives a model that has no parameters no tensors
 
     def __init__(
         self, method: Method | None = None, *, form: str | None = None, warm_start: bool = False
@@ -96,7 +84,7 @@ class Solver(ConicSolver):
         return hash(self._key())
 
     def _key(self) -> tuple[Any, ...]:
-        return self._method, self._form, self._warm_start
+        return type(self), self._method, self._form, self._warm_start
 
     def name(self) -> str:
         return "FWJAX"
@@ -120,7 +108,7 @@ class Solver(ConicSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         """True, or an error that names the cones in the way, which CVXPY's own would not."""
-        _program.note_complex_equations(problem_form._problem)
+        _program.partners.note_choice()
         if not takes_every_cone(self._method):
             needed = expand_cones(set(problem_form.cones(quad_obj=False)), _SYMMETRIC)[0]
             if others := needed - _SYMMETRIC:
@@ -134,23 +122,26 @@ class Solver(ConicSolver):
 
     def apply(self, problem: Any) -> tuple[Any, Any]:
         data, inverse_data = super().apply(problem)
-        data[_ORIGIN] = Origin.of(data)
+        data[PARTNERS] = _program.partners(inverse_data[self.EQ_CONSTR])
         return data, inverse_data
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Answer:
         options = _options.read({k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"})
-        begun = time.perf_counter()
-        memory, theta = self._recall(data, {} if solver_cache is None else solver_cache)
-        translation, form = memory.translation, memory.translation.form
+        begun, cache, theta = time.perf_counter(), {} if solver_cache is None else solver_cache, np.ones(1)
+        source = Source.of_data(data, data.get(PARTNERS, np.zeros((2, 0), int)))
+        translation = Translation(source, self._method, self._form)
         if not translation.is_valid(theta):
-            raise _failure(Status.INVALID_DATA, form.name)
-        theta = translation.parameters(theta)
+            raise SolverError(_failure(Status.INVALID_DATA, translation.form.name))
+        theta, form = translation.parameters(theta), translation.form
         problem = translation.problem(theta, Noise(0))
         built = time.perf_counter()
 
-        start = memory.start if warm_start else None
+        # New values can change what presolve does, and so the shapes.
+        shapes = form.name, stacked(problem).layout, problem.b.shape, problem.free and problem.free[0].shape
+        last_shapes, start = cache.pop(self.name(), (None, None))
+        start = start if warm_start and self._warm_start and last_shapes == shapes else None
         with jax.enable_x64(True):
             solution = jax.device_get(solve(problem, self._method, start=start, verbose=verbose, **options))
         statistics = {
@@ -161,25 +152,17 @@ class Solver(ConicSolver):
         }
 
         status = Status(int(translation.status(solution)))
-        memory.start = solution if self._warm_start and status in _STATUS else None
+        if self._warm_start and status in _STATUS:
+            cache[self.name()] = shapes, solution
         verdict = (_STATUS | {form.infeasible: keys.INFEASIBLE, form.unbounded: keys.UNBOUNDED}).get(status)
-        if verdict is None:
-            raise _failure(status, form.name)
+        if status == Status.INVALID_DATA:
+            raise SolverError(_failure(status, form.name))
+        if verdict is None:  # CVXPY keeps the statistics, and then raises an error in its own words
+            warnings.warn(_failure(status, form.name), stacklevel=2)
+            return Answer(keys.SOLVER_ERROR, np.nan, np.zeros(0), np.zeros(source.shape[0]), statistics)
         x = translation.variables(solution, theta)
         multipliers = translation.multipliers(solution, theta, x if status in _STATUS else None)
         return Answer(verdict, _value(data, x), x, multipliers, statistics)
-
-    def _recall(self, data: Any, cache: dict[str, Any]) -> tuple[_Memory, np.ndarray]:
-        """A translation of the data, and its parameters. That of the last solve is used if it still holds."""
-        origin = data.get(_ORIGIN)
-        if origin is None or not origin.explains(data):
-            source = Source.of_data(data, np.zeros((2, 0), int) if origin is None else origin.partners)
-            return _Memory(self, None, Translation(source, self._method, self._form)), np.ones(1)
-        program, memory = data[keys.PARAM_PROB], cache.get(self.name())
-        if memory is None or memory.program is not program or memory.solver != self:
-            translation = Translation(Source.of_program(program, origin.partners), self._method, self._form)
-            memory = cache[self.name()] = _Memory(self, program, translation)
-        return memory, origin.theta
 
     def invert(self, solution: Answer, inverse_data: Any) -> Any:
         duals = self._by_constraint(solution.multipliers, inverse_data)
@@ -195,6 +178,12 @@ class Solver(ConicSolver):
         return dict(utilities.get_dual_values(multipliers, utilities.extract_dual_value, constraints))
 
 
+class TensorSolver(Solver):
+    """For a layer, which reads how the data depends on the parameters, even if there are none."""
+
+    REQUIRES_PARAM_TENSORS = True
+
+
 def register() -> None:
     """Make the solver known by its name. CVXPY's defaults come from other lists, which stay as they are."""
     solver = Solver()
@@ -205,5 +194,5 @@ def _value(data: Any, x: np.ndarray) -> float:
     return float(data[keys.C] @ x + (x @ (data[keys.P] @ x) / 2 if keys.P in data else 0))
 
 
-def _failure(status: Status, form: str) -> SolverError:
-    return SolverError(f"fwjax ended with {status.name} on the {form} form. {status.advice}")
+def _failure(status: Status, form: str) -> str:
+    return f"fwjax ended with {status.name} on the {form} form. {status.advice}"

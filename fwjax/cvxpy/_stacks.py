@@ -11,13 +11,18 @@ import numpy as np
 from fwjax._data.layout import Group, Layout, Slot
 from fwjax._data.problem import Problem, from_stacks
 from fwjax._data.storage import DENSE, Pattern, Sparse
-from fwjax._linalg import xp
+from fwjax._linalg import memory, xp
 from fwjax._linalg.gather import pick
 from fwjax.cvxpy._cones import coordinates
 from fwjax.cvxpy._linear import Affine
 from fwjax.cvxpy._terms import Terms
 
 _SMALL = 4096  # entries, up to which a stack of constraints is stored densely
+_COPIES = 4
+_ADVICE = (
+    "Equations that presolve cannot remove are dense columns, and so are the squares of long rows. "
+    "Eliminate the equations by hand, or try the other form."
+)
 
 
 class Assembly:
@@ -54,6 +59,20 @@ class Assembly:
         return from_stacks(self.layout, [C(theta) for C in self.C], A, b, free, quadratic)
 
 
+class Square:
+    """Builds a quadratic cost's Q, (m, m), from the parameter vector: sparse where that pays."""
+
+    def __init__(self, terms: Terms, m: int, may_be_sparse: bool = True) -> None:
+        index, shape = [terms.row, terms.column, 0 * terms.row, 0 * terms.row], (m, m, 1, 1)
+        self._values, self._pattern = (
+            _stored(shape, index, terms) if may_be_sparse else (_dense(shape, index, terms), None)
+        )
+
+    def __call__(self, theta: Any) -> Any:
+        values = self._values(theta)
+        return values[..., 0, 0] if self._pattern is None else Sparse(values, self._pattern)
+
+
 def flatten(stacks: Sequence[Any], groups: Sequence[Group]) -> Any:
     """The coordinates of symmetric or Hermitian `stacks`."""
     parts = []
@@ -76,6 +95,8 @@ def _by_stack(groups: Sequence[Group], terms: Terms) -> Iterator[tuple[Group, li
 
 
 def _dense(shape: tuple[int, ...], index: Sequence[np.ndarray], terms: Terms) -> Affine:
+    what = f"A dense array of {' x '.join(f'{n:,}' for n in shape if n != 1)} entries in this model"
+    memory.require(_COPIES * 8 * math.prod(shape), what, _ADVICE)
     return Affine(shape, _flat(index, shape), terms.parameter, terms.value)
 
 

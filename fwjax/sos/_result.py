@@ -50,6 +50,7 @@ class Options(NamedTuple):
     history: bool = False
     verbose: bool = False
     dtype: Any = None
+    time_limit: float | None = None
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> Options:
@@ -197,7 +198,7 @@ def solved(
             if options.method is None and isinstance(method, PrimalDual):
                 what = f"This relaxation, with {relaxation.m:,} equations,"
                 require_memory(problem, what, f"{monomials.ADVICE} A width such as k=2 needs less too.")
-            solution = solve_as_given(problem, method, *options[1:-1], outline=outline)
+            solution = solve_as_given(problem, method, *options[1:7], False, outline, options.time_limit)
         tol = prepare(problem, method, options.tol, None, None)[1].tol
         status = (
             solution.status

@@ -121,7 +121,7 @@ def test_dependent_equations_may_disagree_by_rounding(translated, form):
     supply.value, demand.value = [0.1, 0.2], [0.15, 0.15]
     problem = cp.Problem(cp.Minimize(cp.trace(x)), [cp.sum(x, 0) == supply, cp.sum(x, 1) == demand])
     np.testing.assert_allclose(solved(problem, form), 0.05, atol=1e-7)
-    assert form == "primal" or not translated[-1].free[0].any()
+    assert form == "primal" or translated[-1].free is None
 
 
 @either_form

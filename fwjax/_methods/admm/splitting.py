@@ -19,6 +19,8 @@ from fwjax._judge.quality import Quality
 from fwjax._judge.rays import Rays
 from fwjax._systems.gram import gram_factor
 
+_NEARLY_A_RAY = 1e-2  # a singular ray is approached slowly, and made exact by cutting its small rows
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -68,4 +70,4 @@ def rays(
     change = Point(X, new.y - old.y, jax.tree.map(lambda X, g: (X - g) / sigma, X, g), new.u - old.u)
     length = 1 / (jnp.finfo(sigma.dtype).eps * linalg.norm(change))  # the judge looks for rays far out
     far = jax.tree.map(lambda part: length * part, change)
-    return Rays.of(program, far, Quality.of(program, far), is_wanted)
+    return Rays.of(program, far, Quality.of(program, far), is_wanted, smallness=_NEARLY_A_RAY)

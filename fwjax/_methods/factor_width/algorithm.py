@@ -95,10 +95,7 @@ class PredictorCorrector(Algorithm):
             require_strictly_feasible(problem, point)
         return point
 
-    def run(
-        self, program: Program, settings: Settings, start: Any, history: int | None, verbose: bool
-    ) -> Outcome:
-        outcome = super().run(program, settings, start, history, verbose)
+    def finished(self, program: Program, settings: Settings, outcome: Outcome) -> Outcome:
         if not (settings.is_centred or settings.is_smoothed):
             return outcome
         has_optimum = is_solved(outcome.status)

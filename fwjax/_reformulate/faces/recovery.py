@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from fwjax import _linalg as linalg
+from fwjax._data import quadratic
 from fwjax._data.deferred import Deferred, Entries, Factors
 from fwjax._data.layout import Stacked, flat
 from fwjax._data.problem import Problem, stacked
@@ -72,7 +73,7 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
         A.inner(flat(X))
         + (F * u).sum(1)
         - data.b
-        + (0 if data.quadratic is None else (linalg.sym(data.quadratic) * y).sum(1))
+        + (0 if data.quadratic is None else quadratic.times(quadratic.symmetrised(data.quadratic), y))
     )
     cost = [*tables.slack(data.layout, C, A, 0 * y, 1).stacks, c]
     units = [1 + abs(flat(stop_gradient(constants))).max(initial=0) for constants in ([data.b], cost)]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._data import storage
+from fwjax._data import quadratic, storage
 from fwjax._data.layout import Group, Layout, Slot, flat
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.storage import Pattern, Sparse
@@ -111,7 +111,7 @@ class Restriction:
                 [Slot(k, 0, g.count, True)] if g.size == 1 else [Slot(k, i, 1, False) for i in range(g.count)]
             )
         ]
-        Q = None if data.quadratic is None else data.quadratic * is_kept * is_kept[:, None]
+        Q = None if data.quadratic is None else quadratic.scaled(data.quadratic, is_kept)
         # What is left out must still be finite.
         invalid = xp.where(linalg.all_finite((original.b, C, A)), 0, np.nan).astype(real)
         new_C[0] = storage.mapped(lambda values: values + invalid, new_C[0])

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from fwjax import _linalg as linalg
-from fwjax._data import storage
+from fwjax._data import quadratic, storage
 from fwjax._data.layout import Group
 from fwjax._data.problem import Problem, noise_of, stacked
 from fwjax._data.storage import Pattern, Sparse
@@ -108,13 +108,13 @@ def all_stacks(data: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The stacks of C and of A, as `Known` has them."""
     m, real = len(data.b), data.b.dtype
     c, F = data.free or (np.zeros(0, real), np.zeros((m, 0), real))
-    Q = np.zeros((m, 0), real) if data.quadratic is None else linalg.sym(data.quadratic)
+    Q = np.zeros((m, 0), real) if data.quadratic is None else quadratic.symmetrised(data.quadratic)
     costs = [
         *map(storage.as_constraint, data.C),
         c[None, :, None, None],
         np.zeros((1, Q.shape[1], 1, 1), real),
     ]
-    return tuple(costs), (*data.A, F[..., None, None], Q[..., None, None])
+    return tuple(costs), (*data.A, F[..., None, None], quadratic.as_stack(Q))
 
 
 def in_basis(stack: Any, T: np.ndarray) -> Any:

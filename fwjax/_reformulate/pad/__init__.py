@@ -15,7 +15,7 @@ import numpy as np
 
 from fwjax import _costs as costs
 from fwjax import _linalg as linalg
-from fwjax._data import storage
+from fwjax._data import quadratic, storage
 from fwjax._data.layout import Layout, Stacked, Stacks
 from fwjax._data.problem import Data, Problem, dense_cost, from_stacks, stacked
 from fwjax._data.program import Point
@@ -76,7 +76,7 @@ def _shared(problem: Problem) -> Reformulation | None:
     A = [shared_constraints(packing, data.A, m) for packing in packings]
     if any(stack is None for stack in A):
         return _merged(problem)
-    found = _padded(problem, packings, A, m, p)
+    found = _padded(problem, packings, A, m, p, is_shared=True)
     return _merged(problem) if sparse_structure(found.problem) else found  # a sparse factor needs its pattern
 
 
@@ -84,7 +84,14 @@ def _free_count(data: Data) -> int:
     return len(data.free[0]) if data.free else 0
 
 
-def _padded(problem: Problem, packings: Sequence[Packing], A: Sequence[Any], m: int, p: int) -> Reformulation:
+def _grown_cost(Q: Any, m: int, is_shared: bool) -> Any:
+    """A program that is shared holds no pattern."""
+    return grown(quadratic.dense(Q), m, m) if is_shared and Q is not None else Q
+
+
+def _padded(
+    problem: Problem, packings: Sequence[Packing], A: Sequence[Any], m: int, p: int, is_shared: bool = False
+) -> Reformulation:
     """`A` holds the padded constraints."""
     data = stacked(problem)
 
@@ -117,7 +124,7 @@ def _padded(problem: Problem, packings: Sequence[Packing], A: Sequence[Any], m: 
         tuple(A),
         grown(data.b, m),
         (grown(data.free[0], p), grown(data.free[1], m, p)) if data.free and p else None,
-        None if data.quadratic is None else grown(data.quadratic, m, m),
+        _grown_cost(data.quadratic, m, is_shared),
         tuple(masks),
         data.model,
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax import _linalg as linalg
+from fwjax._data import quadratic
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import Operator
 from fwjax._linalg.gather import assemble, constant, take
@@ -105,12 +106,13 @@ def entries(A: Any) -> jax.Array:
     return jnp.concatenate([A.values, take(A.filled.A.ravel(), constant(np.asarray(at, np.int32)))])
 
 
-def border(A: Operator, terms: list[Term], rows: np.ndarray) -> jax.Array:
+def border(A: Operator, Q: Any, terms: list[Term], rows: np.ndarray) -> jax.Array:
     """M[:, rows] without the rank-one terms, through the operator."""
 
     def column(row: jax.Array) -> jax.Array:
-        D: Stacks = A.adjoint((jnp.arange(A.m) == row).astype(terms[0].X.real.dtype))
-        return A(tuple(term.hessian(d) for term, d in zip(terms, D, strict=True)))
+        D: Stacks = A.adjoint(unit := (jnp.arange(A.m) == row).astype(terms[0].X.real.dtype))
+        image = A(tuple(term.hessian(d) for term, d in zip(terms, D, strict=True)))
+        return image if Q is None else image + quadratic.times(Q, unit)
 
     size = sum(leaf.size for leaf in jax.tree.leaves(A) if leaf.ndim == 1) + sum(
         term.X.size for term in terms

@@ -19,12 +19,16 @@ from jax import lax
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks
 from fwjax._data.program import Program
+from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, take
 from fwjax._linalg.loops import varying
+from fwjax._linalg.memory import TooLargeError
 from fwjax._systems.normal import Cholesky, Normal, cholesky, column_scales
 from fwjax._systems.sparse import bases, elements
+from fwjax._systems.sparse.quadratic import Pairs
 from fwjax._systems.sparse.schedule import Phase, Places, Schedule
+from fwjax._systems.sparse.schedule import schedule as planned
 from fwjax._systems.sparse.structure import Structure
 
 
@@ -116,7 +120,9 @@ class SparseNormal:
         ]
         P = jnp.concatenate([own for _, own in tied] or [F[:0, :0].ravel()])
         matrices, summed = zip(*(term.elements(len(F), P) for term in terms), strict=True)
-        fronts = assembled(plan.schedule, [M for own in matrices for M in own], F.dtype)
+        fronts = assembled(
+            plan.schedule, [M for own in (*matrices, plan.pairs.elements(program.Q)) for M in own], F.dtype
+        )
         # As in `Normal.of`, the regularisation has to cover what cancelled on the diagonal.
         sizes = (
             total(summed).at[constant(plan.inner)].add(abs(take(fronts, constant(plan.schedule.diagonal))))
@@ -130,7 +136,7 @@ class SparseNormal:
         shifts = [phase.shift.max() for phase in outer.fronts]
 
         if len(plan.border):
-            columns = elements.border(program.A, terms, plan.border)
+            columns = elements.border(program.A, program.Q, terms, plan.border)
             edge, corner = outer.forward(columns), columns[plan.border]
             sizes = sizes.at[plan.border].add(abs(linalg.diagonal(corner)))
             last = cholesky(corner - linalg.matmul(edge.T, edge), sizes[plan.border], least)
@@ -266,6 +272,30 @@ def _own_rows(phase: Phase, r: jax.Array, number: jax.Array) -> jax.Array:
     """Those of the fronts of one pass."""
     w, batch = phase.width, phase.later.shape[1]
     return _window(r, phase.slot, number, batch * w).reshape(batch, w, *r.shape[1:])
+
+
+def is_semidefinite(Q: Sparse, margin: float) -> jax.Array:
+    """Whether the symmetric Q, with no entry above 1, is psd once about `margin` is added to its diagonal."""
+    pairs, plan = _alone(Q.pattern)
+    if plan is None:
+        return jnp.all(Q.values >= -margin)
+    fronts, sizes = assembled(plan, pairs.elements(Q), Q.values.dtype), jnp.ones(plan.slots, Q.values.dtype)
+    return jnp.stack(
+        [(phase.shift < 2 * margin).all() for phase in eliminate(plan, fronts, sizes, margin)]
+    ).all()
+
+
+@functools.lru_cache(maxsize=16)
+def _alone(pattern: Pattern) -> tuple[Pairs, Schedule | None]:
+    """The plan for factoring Q by itself; None if it is diagonal."""
+    pairs = Pairs.of(pattern)
+    if all(rows.shape[1] == 1 for rows in pairs.rows):
+        return pairs, None
+    if (plan := planned(list(pairs.rows), pattern.shape[0])) is None:
+        raise TooLargeError(
+            "The factor of this quadratic cost would be too full for memory: make it sparser."
+        )
+    return pairs, plan
 
 
 _MARGIN = 4  # in units of rounding: what a negative term leaves of the identity, at least

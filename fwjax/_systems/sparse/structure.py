@@ -21,6 +21,7 @@ from fwjax._linalg.gather import ranks
 from fwjax._systems.buckets import Part, parts
 from fwjax._systems.sparse import bases
 from fwjax._systems.sparse.bases import Deflation
+from fwjax._systems.sparse.quadratic import Pairs
 from fwjax._systems.sparse.schedule import Schedule, schedule
 
 _LEAST_ROWS = 200  # below this a dense factorisation is too cheap to improve on
@@ -92,6 +93,7 @@ class Structure:
     """
 
     shares: tuple[Share, ...]
+    pairs: Pairs
     links: tuple[bases.Links | None, ...]
     schedule: Schedule
     inner: np.ndarray
@@ -103,8 +105,8 @@ class Structure:
 
 
 @functools.lru_cache(maxsize=64)
-def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
-    """For m constraints and p free variables, or None if the dense factor is about as good."""
+def structure(kinds: tuple[Kind, ...], m: int, p: int, Q: Pattern | None = None) -> Structure | None:
+    """For m constraints, p free variables and a sparse Q; or None if the dense factor is about as good."""
     if m < _LEAST_ROWS or any(kind.pattern is None and kind.size > 1 for kind in kinds):
         return None
     dense = costs.dense_factor(m, p) / _LEAST_GAIN
@@ -134,11 +136,15 @@ def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
         for kind, index, own, aside in zip(kinds, indices, ends, apart, strict=True)
     )
     is_augmented = p <= _MOST_AUGMENTED
+    pairs = Pairs.of(Q, is_border)
+    uses += 0 if Q is None else np.bincount(np.append(Q.row, Q.block), minlength=m)
     is_idle = (uses == 0) & (not is_augmented and all(kind.pattern is not None for kind in kinds))
     inner = np.flatnonzero(~is_border & ~is_idle)
     number = np.full(m + 1, len(inner))
     number[inner] = np.arange(len(inner))
-    elements = [number[rows] for share in shares for rows in share.rows()]
+    elements = [number[rows] for share in shares for rows in share.rows()] + [
+        number[rows] for rows in pairs.rows
+    ]
     if not len(inner) or not (planned := schedule(elements, len(inner))):
         return None
 
@@ -152,6 +158,7 @@ def structure(kinds: tuple[Kind, ...], m: int, p: int) -> Structure | None:
     entries += 3 * sum(rows.size * rows.shape[1] for rows in elements)
     found = Structure(
         shares,
+        pairs,
         tuple(links),
         planned,
         inner,

@@ -13,7 +13,7 @@ from fwjax._methods.low_rank.certificate import certify
 from fwjax._methods.low_rank.program import Matrix, Part
 from fwjax._methods.low_rank.scale import scale
 from fwjax._methods.low_rank.supports import Diagonal
-from fwjax._verify import factored
+from fwjax._verify import compact
 
 N, SHIFT = 2000, 1e-7
 
@@ -55,7 +55,7 @@ def test_the_last_test_widens_the_shift_until_it_holds(examine):
 def test_verify_tells_a_definite_matrix_from_products_alone(least):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
     S = scipy.sparse.csr_array(Q * np.append(least, np.geomspace(1e-4, 1, 59)) @ Q.T)
-    assert factored._has_positive_curvatures(S) == factored._has_positive_pivots(S) == (least > 0)
+    assert compact._has_positive_curvatures(S) == compact._has_positive_pivots(S) == (least > 0)
 
 
 def test_verify_trusts_no_part_of_a_factored_solution(monkeypatch):
