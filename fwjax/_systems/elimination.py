@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spilu
 
 _MOST_FILL = 10**8  # edges of an extension; finding more takes minutes, and factoring them far longer
 _HUB = 10  # times the root of the order: a degree that minimum degree is slow on, and would leave to the end
+_THIN = 12  # the largest degree that cyclic reduction eliminates
 _BAND_FILL = 1.5  # of minimum degree's, beyond which a band is not worth finishing
 
 
@@ -87,6 +88,28 @@ def clique_trees(graph: Any, first: np.ndarray | None = None) -> Iterator[Clique
             own, shared = tree.sizes()
             budget = _BAND_FILL * (own @ (shared + own / 2))
             yield tree
+
+
+def shallow_trees(graph: Any) -> Iterator[CliqueTree]:
+    """A tree of logarithmic height, if the graph is thin, like a chain: cyclic reduction.
+
+    Each round eliminates vertices of low degree of which no two are joined: one batch of fronts.
+    """
+    left, n, order = np.arange(graph.shape[0]), graph.shape[0], []
+    rest, ranks = graph, np.random.default_rng(0).permutation(n)
+    while len(left) > _THIN:
+        rest = scipy.sparse.triu(rest, 1, format="csr")
+        rest = rest + rest.T
+        degree, (i, j) = np.diff(rest.indptr), rest.nonzero()
+        key, is_chosen = degree.astype(int) * n + ranks[left], degree <= _THIN
+        is_chosen[i[key[j] < key[i]]] = False
+        if is_chosen.sum() * 2 * _THIN < len(left):
+            return
+        edges = rest[~is_chosen][:, is_chosen]
+        order.append(left[is_chosen])
+        rest, left = rest[~is_chosen][:, ~is_chosen] + edges @ edges.T, left[~is_chosen]
+    if tree := _eliminate(graph, np.concatenate([*order, left]), _MOST_FILL):
+        yield tree
 
 
 def perfect_tree(graph: Any) -> CliqueTree | None:

@@ -14,9 +14,10 @@ import scipy.sparse
 
 from fwjax import _costs as costs
 from fwjax._linalg.gather import ranks
-from fwjax._systems.elimination import CliqueTree, clique_trees
+from fwjax._systems.elimination import CliqueTree, clique_trees, shallow_trees
 
 _SIZE_STEP = 1.3  # the ratio between the sizes at which a new loop may start
+_LEAST_CHAIN = 2000  # vertices: the passes along a shorter one take less time than further loops to compile
 _OVERHEADS = (0, costs.PASS / 8, costs.PASS)  # of a front, to merge by: from a wide tree's to a chain's
 
 
@@ -93,7 +94,9 @@ def schedule(elements: list[np.ndarray], m: int) -> Schedule | None:
     marks = np.where(uses > 0, members.T.astype(np.uint64) @ marks, np.arange(m, dtype=np.uint64))
     _, first, vertex, weights = np.unique(marks, return_index=True, return_inverse=True, return_counts=True)
     members = members[:, first]
-    trees = clique_trees((members.T @ members).tocsr(), uses[first] <= 1)
+    graph = (members.T @ members).tocsr()
+    trees = list(clique_trees(graph, uses[first] <= 1))
+    trees += shallow_trees(graph) if len(first) >= _LEAST_CHAIN else ()
     merged = (_merged(tree, weights, overhead) for tree in trees for overhead in _OVERHEADS)
     options = [(*found, tree) for tree in merged for found in _loops(tree, weights)]
     if not options:
