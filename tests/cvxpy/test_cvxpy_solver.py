@@ -127,3 +127,21 @@ def test_a_missing_extra_is_named(package, extra):
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert run.stdout == "core\n"
     assert run.stderr.splitlines()[-1].startswith("ImportError") and f"fwjax[{extra}]" in run.stderr
+
+
+def test_a_failure_leaves_its_statistics_and_its_advice():
+    y = cp.Variable()
+    problem = cp.Problem(cp.Minimize(y), [cp.ExpCone(cp.Constant(200), cp.Constant(1), y)])
+    with pytest.warns(UserWarning, match="STALLED"), pytest.raises(cp.SolverError):
+        problem.solve(solver="FWJAX")
+    if not cp.__version__.startswith("1.9."):  # which raises before it reads them
+        assert problem.solver_stats.num_iters > 0
+
+
+@pytest.mark.parametrize("backend", ["CPP", "SCIPY", "COO"])
+def test_it_needs_only_the_data_that_every_solver_gets(backend):
+    x, a = cp.Variable(2), cp.Parameter(2, value=[3.0, 4.0])
+    problem = cp.Problem(cp.Minimize(a @ x), [cp.norm(x) <= 1])
+    data = problem.get_problem_data(Solver(), canon_backend=backend)[0]
+    answer = Solver().solve_via_data({key: data[key] for key in ("A", "b", "c", "dims")}, False, False, {})
+    np.testing.assert_allclose(answer.value, -5, rtol=1e-7)
