@@ -39,7 +39,7 @@ QUICK = (
     *("systems/test_operator", "systems/test_sparse", "reformulate/test_scale", "bounds/test_shared"),
     *("methods/primal_dual/test_verdicts", "methods/low_rank/test_cert", "derivatives/test_derivatives"),
     *("methods/factor_width/test_factor_width_paper", "cvxpy/test_cvxpy_presolve", "cvxpy/test_cvxpy_forms"),
-    *("test_statuses", "reformulate/test_faces.py"),
+    *("test_statuses", "reformulate/test_faces.py", "sos/test_polynomials", "test_scale_and_use"),
 )
 
 

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 import fwjax
+from fwjax._data import quadratic
 from fwjax._data.layout import Stacked
 from fwjax._data.problem import stacked
 from fwjax._data.storage import Sparse
@@ -37,7 +38,7 @@ def solve_by_scs(problem):
     equations = np.pad(F, (0, 1)).T @ y + np.eye(len(c) + 1)[-1] * y[-1] == np.append(c, 0)
     gain = np.append(data.b, 0) @ y
     if data.quadratic is not None:
-        gain -= cp.quad_form(y, np.pad(data.quadratic, (0, 1)), assume_PSD=True) / 2
+        gain -= cp.quad_form(y, np.pad(quadratic.dense(data.quadratic), (0, 1)), assume_PSD=True) / 2
     model = cp.Problem(cp.Maximize(gain), [equations, *(cone for stack in cones for cone in stack)])
     value = model.solve(**TIGHT)
     assert model.status == cp.OPTIMAL

@@ -129,9 +129,13 @@ def test_a_missing_extra_is_named(package, extra):
     assert run.stderr.splitlines()[-1].startswith("ImportError") and f"fwjax[{extra}]" in run.stderr
 
 
-def test_a_failure_leaves_its_statistics_and_its_advice():
+def test_a_failure_leaves_its_statistics_and_its_advice(monkeypatch):
+    def stalling(*arguments, **options):
+        return fwjax.solve(*arguments, **options).replace(status=np.int32(fwjax.Status.STALLED))
+
+    monkeypatch.setattr("fwjax.cvxpy._solver.solve", stalling)
     y = cp.Variable()
-    problem = cp.Problem(cp.Minimize(y), [cp.ExpCone(cp.Constant(200), cp.Constant(1), y)])
+    problem = cp.Problem(cp.Minimize(y), [y >= 1])
     with pytest.warns(UserWarning, match="STALLED"), pytest.raises(cp.SolverError):
         problem.solve(solver="FWJAX")
     if not cp.__version__.startswith("1.9."):  # which raises before it reads them
