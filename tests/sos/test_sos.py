@@ -77,7 +77,7 @@ def test_the_nearest_point_of_a_circle_under_every_transform(is_x64):
 def test_derivatives_in_the_objective_and_the_constraints_agree_with_differences():
     def found(a):
         p = sos.polynomial([x, y], a[:15], sos.monomials([x, y], 4)) + 2 * (x**4 + y**4)
-        result = sos.minimize(p, nonnegative=[2 + a[15] / 3 - x**2 - y**2, 0.2 + a[16] * x - y], order=3)
+        result = sos.minimize(p, nonnegative=[0.8 + a[15] / 6 - x**2 - y**2, 0.2 + a[16] * x - y], order=3)
         return jnp.append(result.minimizer, result.bound), result.is_tight
 
     value, jacobian, active = jax.jit(found), jax.jit(jax.jacfwd(found, has_aux=True)), set()

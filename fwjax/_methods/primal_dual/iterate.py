@@ -38,6 +38,7 @@ class Aim(NamedTuple):
         predicted_mu: the predictor's target. The corrector's lies between `least_mu` and `most_mu`.
         is_tau_free, is_probe: whether tau moves with the embedding, or goes to 0. Otherwise it stays.
         is_damped: whether the target is so far that a whole second-order term would mislead.
+        kept: the fraction of the primal residual that the step leaves in place, per unit of its target mu.
         accuracy: the error in the primal equation below which the Newton solve need not go.
         has_dual_residual: whether the dual residual is to be removed.
         is_wanted: false for a member of a batch that takes no step.
@@ -49,6 +50,7 @@ class Aim(NamedTuple):
     is_tau_free: jax.Array
     is_probe: jax.Array
     is_damped: jax.Array
+    kept: jax.Array
     accuracy: jax.Array
     has_dual_residual: jax.Array
     is_wanted: jax.Array

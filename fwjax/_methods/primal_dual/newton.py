@@ -111,8 +111,8 @@ class Newton:
         X, residuals, aim = self.point.X, self.residuals, self.aim
         R = jax.tree.map(lambda Z, X, term: target * Z - X - term, self.Z, X, second_order[0])
         r = jnp.where(aim.is_tau_free, target - self.kappa - second_order[1], 0)
-        eta = jnp.where(aim.is_tau_free, 1 - target / mu, 1)
-        left = jnp.where(aim.is_probe, 0, jnp.where(is_rough, 1, 1 - eta)) * self.primal_residual
+        eta, kept = jnp.where(aim.is_tau_free, 1 - target / mu, 1), jnp.minimum(target * aim.kept, 1)
+        left = jnp.where(aim.is_probe, 0, jnp.where(is_rough, 1, 1 - eta + kept)) * self.primal_residual
         accuracy = jnp.where(aim.is_wanted, 0.1 * jnp.maximum(left, aim.accuracy), jnp.inf)
 
         tau = (linalg.inner(self.G, R) + r + eta * self.gains[0]) / self.gains[1]
@@ -120,7 +120,7 @@ class Newton:
         share = eta + tau
         dual_share = jnp.where(self.aim.has_dual_residual, share, 0)
         dX = jax.tree.map(lambda R, X, W: R - 2 * tau * X - dual_share * W, R, X, self.W)
-        dX, dy, du, _ = self._solve(dX, share * residuals.primal, share * residuals.free, accuracy)
+        dX, dy, du, _ = self._solve(dX, (share - kept) * residuals.primal, share * residuals.free, accuracy)
         dS = jax.tree.map(lambda D, Ay: dual_share * D - Ay, residuals.dual, self.program.A.adjoint(dy))
         d = jax.tree.map(lambda d, v: d + tau * v, Point(tuple(map(linalg.sym, dX)), dy, dS, du), self.point)
         tau = jnp.where(aim.is_probe, 0, tau)  # the end of a probe is a ray, and is not divided by its tau

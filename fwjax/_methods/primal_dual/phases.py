@@ -77,11 +77,16 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
     residual = quality.residuals[0]
     errors = jnp.stack([quality.reported[0], residual / 2, quality.effects[0] / quality.size])
     needs = jnp.maximum(progress.goal * residual / jnp.maximum(errors, real.tiny), 100 * real.eps)
+    needed = needs.min()
     # After a shift, conjugate gradients gain the last digits only with about a pass for each constraint.
     is_out_of_reach = (state.shift > 2 * real.eps) & (len(program.b) > limits.MAX_PASSES)
-    accuracy = jnp.where(is_out_of_reach, needs[:2].min(), needs.min())
+    accuracy = jnp.where(is_out_of_reach, needs[:2].min(), needed)
+    # Without an interior, y grows like mu over the primal residual, until its rounding hides the gap.
+    # So a residual proportional to mu is kept, too small to matter otherwise.
+    largest_y = jnp.maximum(norm(state.current.y), float(real.eps) ** (-1 / 3))
+    kept = jnp.minimum(limits.KEPT_GAP * program.degree / largest_y, 0.1 * needed / final)
 
-    # A negligible dual residual is left alone, which saves products, unless it outweighs the gap.
+    # A negligible dual residual is left alone, for the same reason, unless it outweighs the gap.
     is_in_gap = quality.effects[1] > program.degree * jnp.maximum(mu, final)
     has_dual_residual = (quality.worst[1] > limits.NEGLIGIBLE * progress.goal) | is_in_gap
     return Aim(
@@ -91,6 +96,7 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
         is_tau_free=is_tau_free,
         is_probe=probes,
         is_damped=centres & settings.is_smoothed,
+        kept=jnp.where(follows & ~is_tau_free, kept / jnp.maximum(residual, real.tiny), 0),
         accuracy=jnp.where(probes, 100 * real.eps / quality.smallness.min(), accuracy),
         has_dual_residual=(has_dual_residual | is_tau_free) & is_running,
         is_wanted=is_running & (state.phase != Phase.RESTART),

@@ -47,7 +47,9 @@ def test_a_warm_start_a_history_and_stepping_by_hand():
     problem, _ = random_problems.planted(0, "regular")
     cold = solve(problem, METHOD, history=True, max_steps=2000)
     assert cold.history.objective[-1] == pytest.approx(float(cold.objective), rel=1e-5)
-    assert solve(problem.replace(b=1.0001 * problem.b), METHOD, start=cold).steps <= 0.6 * int(cold.steps)
+    assert int(solve(problem.replace(b=1.0001 * problem.b), METHOD, start=cold).steps) <= 0.6 * int(
+        cold.steps
+    )
     state = METHOD.init(problem)
     for _ in range(20):
         state = METHOD.step(problem, state)
