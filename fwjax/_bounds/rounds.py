@@ -60,8 +60,9 @@ def _frame(problem: Problem, restriction: Restriction, centre: Stacks, shift: ja
     R: list[Any] = []
     T: list[Any] = []
     layout = stacked(problem).layout
+    restricted = restricted_stacks(layout, restriction.widths)
     for g, (block, M) in enumerate(zip(layout.groups, centre, strict=True)):
-        if g not in restricted_stacks(layout, restriction.widths):
+        if g not in restricted:
             R.append(None)
             T.append(None)
             continue

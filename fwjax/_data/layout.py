@@ -37,6 +37,11 @@ class Slot(NamedTuple):
     is_vector: bool
 
 
+def first_vertices(groups: Sequence[Group]) -> list[int]:
+    """The number of each stack's first vertex, where a vertex is one index of one block."""
+    return np.cumsum([0, *(group.count * group.size for group in groups[:-1])]).tolist()
+
+
 def flat(stacks: Sequence[Any]) -> Any:
     """All the entries of some arrays, as one vector."""
     return linalg.xp.concatenate([stack.reshape(-1) for stack in stacks])

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from fwjax import _linalg as linalg
-from fwjax._data.layout import Layout, Slot, Stacked
+from fwjax._data.layout import Layout, Slot, Stacked, first_vertices
 from fwjax._linalg.gather import pick
 
 
@@ -34,7 +34,7 @@ class Supports:
     @classmethod
     def whole(cls, layout: Layout) -> Supports:
         """Each block is its own summand."""
-        groups = zip(first_vertices(layout), layout.groups, strict=True)
+        groups = zip(first_vertices(layout.groups), layout.groups, strict=True)
         vertices = [first + np.arange(count * n).reshape(count, n) for first, (count, n, *_) in groups]
         return cls(layout, vertices, [None] * len(vertices))
 
@@ -43,10 +43,6 @@ class Supports:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Supports) and self._key == other._key
-
-
-def first_vertices(layout: Layout) -> np.ndarray:
-    return np.cumsum([0, *(group.count * group.size for group in layout.groups[:-1])])
 
 
 @jax.tree_util.register_dataclass
@@ -81,7 +77,7 @@ class Blocks:
         """A stack of small blocks, those of its members that are ours and of one order, and their rows."""
         supports, slot = self._summands.supports, self._slot
         n, found = supports.layout.groups[slot.group].size, []
-        first = first_vertices(supports.layout)[slot.group] + slot.start * n
+        first = first_vertices(supports.layout.groups)[slot.group] + slot.start * n
         for stack, vertices in enumerate(supports.vertices):
             ours = np.flatnonzero((vertices[:, 0] >= first) & (vertices[:, 0] < first + n))
             orders = (vertices[ours] >= 0).sum(1)

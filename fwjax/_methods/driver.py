@@ -73,7 +73,7 @@ def run(
     verbose: bool = False,
 ) -> Outcome:
     """Step an `Algorithm` until it ends. `history` is the number of entries to keep room for."""
-    outcome, _ = _attempt(algorithm, program, settings, start, nothing(program, None, history), verbose)
+    outcome, _ = _attempt(algorithm, program, settings, start, _nothing(program, None, history), verbose)
     return padded(outcome)
 
 
@@ -95,7 +95,7 @@ def run_and_check(
         goes_on = (old.number == 0) & verdict.needs_feasibility_check(program, outcome.status, is_feasible)
         return _Attempts(outcome, goes_on, old.number + 1)
 
-    first = nothing(program, program.unit_point(), history), jnp.asarray(True)
+    first = _nothing(program, program.unit_point(), history), jnp.asarray(True)
     first = linalg.batched_like(program.is_valid, first)
     last = linalg.while_loop(
         lambda old: linalg.anywhere(old.goes_on), attempt, _Attempts(*first, jnp.int32(0))
@@ -134,7 +134,7 @@ def checked(program: Program, first: Outcome, check: Outcome) -> Outcome:
     return check._replace(point=point, status=found)
 
 
-def nothing(program: Program, point: Any, history: int | None) -> Outcome:
+def _nothing(program: Program, point: Any, history: int | None) -> Outcome:
     """The outcome before any step."""
     return Outcome(point, jnp.int32(RUNNING), jnp.int32(0), empty_history(history, program.b.dtype))
 

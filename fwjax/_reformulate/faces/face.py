@@ -12,6 +12,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data import storage
+from fwjax._data.layout import first_vertices
 from fwjax._data.operator import symmetrised
 from fwjax._data.problem import Problem, stacked
 from fwjax._reformulate.faces import certificates
@@ -23,7 +24,6 @@ from fwjax._reformulate.faces.table import (
     Table,
     TooLargeError,
     congruence,
-    first_vertices,
     joined,
 )
 from fwjax._reformulate.presolve import is_noise

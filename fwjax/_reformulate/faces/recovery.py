@@ -16,7 +16,7 @@ import scipy.sparse
 from fwjax import _linalg as linalg
 from fwjax._data import quadratic
 from fwjax._data.deferred import Deferred, Entries, Factors
-from fwjax._data.layout import Stacked, flat
+from fwjax._data.layout import Stacked, first_vertices, flat
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.status import Duality, Status, is_ray
@@ -25,7 +25,7 @@ from fwjax._linalg import stop_gradient, xp
 from fwjax._linalg.gather import assemble, beside
 from fwjax._reformulate import tables
 from fwjax._reformulate.faces.restriction import Restriction
-from fwjax._reformulate.faces.table import LARGEST, array, congruence, first_vertices, inverse_bases
+from fwjax._reformulate.faces.table import LARGEST, array, congruence, inverse_bases
 
 _BISECTIONS = 8  # of the binary logarithm of a certificate's weight, which they find between -64 and 64
 _ROUNDINGS = 2  # that adding a certificate leaves in each entry

@@ -9,7 +9,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data import quadratic, storage
-from fwjax._data.layout import Group, Layout, Slot, flat
+from fwjax._data.layout import Group, Layout, Slot, first_vertices, flat
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
@@ -22,7 +22,6 @@ from fwjax._reformulate.faces.table import (
     Table,
     TooLargeError,
     all_stacks,
-    first_vertices,
     in_basis,
     joined,
     scaled,

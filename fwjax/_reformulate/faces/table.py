@@ -16,7 +16,7 @@ import scipy.sparse
 
 from fwjax import _linalg as linalg
 from fwjax._data import quadratic, storage
-from fwjax._data.layout import Group
+from fwjax._data.layout import Group, first_vertices
 from fwjax._data.problem import Problem, noise_of, stacked
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
@@ -195,10 +195,6 @@ class Table(NamedTuple):
         units = np.where(self.is_imaginary[own], 1j, 1) if group.is_complex else 1
         np.add.at(upper.transpose(1, 2, 3, 0), (block, i, j), (values[:, own] * units).T)
         return upper + np.triu(upper, 1).conj().mT
-
-
-def first_vertices(groups: Sequence[Group]) -> list[int]:
-    return np.cumsum([0, *(group.count * group.size for group in groups[:-1])]).tolist()
 
 
 def _dense(group: Group, first: int, C: Any, A: Any) -> Table:

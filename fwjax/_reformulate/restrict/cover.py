@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 from fwjax._cones.factor_width import subsets
 from fwjax._data import storage
-from fwjax._data.layout import Group, Layout, flat
+from fwjax._data.layout import Group, Layout, first_vertices, flat
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.storage import Pattern, Sparse
-from fwjax._data.summands import Supports, first_vertices
+from fwjax._data.summands import Supports
 from fwjax._linalg import memory
 from fwjax._linalg.gather import beside, pick, ranges
 from fwjax._reformulate import sparsity
@@ -100,7 +100,7 @@ def cover(problem: Problem, widths: tuple[Width, ...], side: str) -> Cover:
     the entries between a block's parts. From k = 3 on, S needs the others too: such entries may cancel.
     """
     data = stacked(problem)
-    positions, first = Positions(data.layout.groups), first_vertices(data.layout)
+    positions, first = Positions(data.layout.groups), first_vertices(data.layout.groups)
     found = defaultdict(list)
     for (g, width), chosen in members(data.layout, widths).items():
         block, n = data.layout.groups[g], data.layout.groups[g].size
