@@ -57,7 +57,10 @@ def solve(
         A `Solution`. Failure to converge raises nothing: read its `status`.
     """
     check_problem(problem, "solve")
-    precision, options = Precision.of(problem.b.dtype, dtype), (method, tol, max_steps, smoothing, start)
+    precision, options = (
+        Precision.of(problem.b.dtype, dtype, problem),
+        (method, tol, max_steps, smoothing, start),
+    )
 
     def run() -> Solution:
         has_two_sides = stacked(problem).model is None
@@ -99,10 +102,12 @@ def solve_as_given(
         raise TypeError("With history=True, max_steps sets the arrays' length, so it cannot be traced.")
     length = max(int(settings.max_steps), 1) if history else None
 
-    call = Call(start, settings.is_smoothed, linalg.is_eager((problem, start, settings)), outline=outline)
+    is_outermost = linalg.is_eager((problem, start, settings))
+    is_plain = is_outermost and not linalg.is_far(problem)
+    call = Call(start, settings.is_smoothed, is_plain, is_outermost, outline=outline)
     call = call._replace(device=linalg.home((problem, start))) if call.is_plain else call
     if time_limit is not None and time_limit != math.inf:
-        if not call.is_plain:
+        if not call.is_outermost:
             raise ValueError(
                 "Compiled code has no clock, so under a transform use max_steps, not time_limit."
             )

@@ -29,6 +29,20 @@ def waki(r):
     return Problem(tuple(0 * block[0] for block in A), A, np.eye(2 * r + 1)[1], free=free)
 
 
+def image(problem):
+    """The same model as an LMI: y holds the blocks' entries and the free variables, and its value is -min."""
+    sizes, (c, F) = [len(C) for C in problem.C], problem.free
+    entries = [(k, i, j) for k, n in enumerate(sizes) for i in range(n) for j in range(i + 1)]
+    A = [np.zeros((len(entries) + len(c), n, n)) for n in sizes]
+    for e, (k, i, j) in enumerate(entries):
+        A[k][e] = -unit(sizes[k], i, j)
+    pairs = list(zip(A, problem.A, problem.C, strict=True))
+    equations = -sum(np.einsum("eab,iab->ei", E, rows) for E, rows, _ in pairs)
+    gains = sum(np.einsum("eab,ab->e", E, C) for E, _, C in pairs)
+    equations[len(entries) :], gains[len(entries) :] = np.transpose(F), -np.asarray(c)
+    return Problem(tuple(0 * E[0] for E in A), tuple(A), gains, free=(problem.b, equations))
+
+
 def weakly_infeasible(angle=0.0):
     """X_11 = 0 and X_12 = 1, in a rotated basis."""
     Q = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

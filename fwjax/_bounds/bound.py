@@ -72,13 +72,13 @@ def bound(
     rounds, history = positive_integer("rounds", rounds, least=0), flag("history", history)
     if rounds and any(width.blocks == "graph" for width in widths):
         raise ValueError('blocks="graph" takes neither group nor rounds, which would lose the graph.')
-    precision = Precision.of(problem.b.dtype, dtype)
+    precision = Precision.of(problem.b.dtype, dtype, problem)
 
     def run() -> Solution:
         given = precision.problem(problem)
         settings = prepare(given, PrimalDual(), tol, max_steps, None)[1]
         options = (restriction, rounds, settings.tol, settings.max_steps)
-        if not linalg.is_eager((given, settings)):
+        if not linalg.is_eager((given, settings)) or linalg.is_far(given):
             return precision.to_data(_traced_bound(without_zeros(given), *options))
         with np.errstate(all="ignore"):  # restricted in NumPy, it shares the programs of `solve`
             solution = _bound(without_zeros(linalg.to_numpy(given)), *options)

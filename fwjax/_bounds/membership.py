@@ -75,7 +75,8 @@ def _checked(prove: Callable, name: str, data: Any, k: int, group: int, tol: Any
             f"{name} has shape {matrix.shape}, but must have shape (n, n). A batch goes through jax.vmap."
         )
     cone, real = FactorWidthCone(matrix.shape[0], k, group), inputs.precision([matrix])
-    M, precision = matrix.cast(real, matrix.is_complex).dense(), Precision.of(real, dtype)
+    M = matrix.cast(real, matrix.is_complex).dense()
+    precision = Precision.of(real, dtype, M)
 
     def run() -> Membership:
         accuracy = Settings.of(precision.work, tol, 0).tol

@@ -72,7 +72,7 @@ class Semidefinite(Cone):
         single = jnp.dtype(jnp.complex64 if jnp.iscomplexobj(V) else jnp.float32)
         if is_rough is False or linalg.is_inverted(V) or V.dtype == single:
             return positive_part(V.dtype)
-        return linalg.cond(is_rough, lambda: positive_part(single), lambda: positive_part(V.dtype))
+        return linalg.if_needed(~is_rough, lambda: positive_part(V.dtype), lambda: positive_part(single))
 
     def split(self, V: jax.Array, least: jax.Array) -> _Commuting:
         values, Q = linalg.eigh(V)
@@ -135,7 +135,7 @@ class _HKM(NamedTuple):
             return solved()
         condition = linalg.diagonal(self.S).max(-1) * linalg.diagonal(self.Z).max(-1)
         is_delicate = jnp.finfo(condition.dtype).eps * condition**2 > _MOST_ROUNDING
-        return linalg.cond(linalg.anywhere(is_delicate), solved, lambda: matmul(product, self.Z))
+        return linalg.if_needed(is_delicate, solved, lambda: matmul(product, self.Z))
 
 
 class _Commuting(NamedTuple):

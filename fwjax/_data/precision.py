@@ -12,6 +12,7 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Model, Noise, Problem, from_stacks, stacked
+from fwjax._linalg import devices
 from fwjax._linalg.x64 import with_x64
 
 T = TypeVar("T")
@@ -29,10 +30,10 @@ class Precision:
     given: np.dtype
 
     @classmethod
-    def of(cls, data: Any, dtype: Any, given: Any = None) -> Precision:
-        """For data of the real type `data`, and the user's `dtype`."""
+    def of(cls, data: Any, dtype: Any, inputs: Any, given: Any = None) -> Precision:
+        """For data of the real type `data`, and the user's `dtype`, on the device of the pytree `inputs`."""
         if dtype is None:
-            dtype = np.float32 if jax.default_backend() in _NO_FLOAT64 else np.float64
+            dtype = np.float32 if linalg.device_of(inputs).platform in _NO_FLOAT64 else np.float64
         if not isinstance(dtype, type | np.dtype | str) or dtype not in (
             np.dtype("float32"),
             np.dtype("float64"),
@@ -48,8 +49,9 @@ class Precision:
         return Noise(np.finfo(self.given).eps * (self.given.itemsize < self.work.itemsize))
 
     def run(self, function: Callable[[], T], inputs: Any) -> T:
-        """`function()`, which closes over the pytree `inputs`, with the working type available to it."""
-        return with_x64(function, inputs) if self.work == np.float64 else function()
+        """`function()`, which closes over the pytree `inputs`, on their device and with the working type."""
+        with devices.beside(inputs):
+            return with_x64(function, inputs) if self.work == np.float64 else function()
 
     def problem(self, problem: Problem) -> Problem:
         """In the working type, with the data's noise."""

@@ -56,7 +56,7 @@ def minres(apply: Callable[[jax.Array], jax.Array], rhs: jax.Array, tol: jax.Arr
     zero = jnp.zeros_like(rhs)
     nothing = _Column(zero, jnp.ones_like(size), jnp.zeros_like(size), zero)
     first = _Loop(zero, size, rhs, nothing, nothing, jnp.int32(0))
-    return linalg.while_loop(lambda at: (abs(at.residual) > tol * size) & (at.number < most), extend, first).x
+    return linalg.long_loop(lambda at: (abs(at.residual) > tol * size) & (at.number < most), extend, first).x
 
 
 def most_products(rhs: jax.Array) -> int:

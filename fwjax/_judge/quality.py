@@ -78,7 +78,7 @@ class Quality(NamedTuple):
                 net = _Sizes.of(program.units, point, _beyond_rounding(program, point, r))
                 return linalg.select(is_rounding, errors(net), found)
 
-            found = linalg.cond(linalg.anywhere(is_rounding), without_rounding, lambda: found)
+            found = linalg.if_needed(is_rounding, without_rounding, lambda: found)
 
         # |A*(y) + S| <= |C| + |the residual|, and likewise for A(X).
         gains = linear_gains(program, point)

@@ -2,7 +2,8 @@
 
 # ruff: noqa: F401
 from fwjax._linalg.basic import adj, all_finite, congruence, diagonal, inner, matmul, matvec, norm, sym
-from fwjax._linalg.batching import anywhere
+from fwjax._linalg.batching import anywhere, is_needed
+from fwjax._linalg.devices import device_of, is_far
 from fwjax._linalg.factors import (
     cholesky,
     factor,
@@ -35,12 +36,16 @@ from fwjax._linalg.loops import (
     cond,
     fori_loop,
     host_loop,
+    if_needed,
     inside_loop,
+    long_loop,
     materialised,
     select,
+    short_loop,
     when,
     while_loop,
 )
+from fwjax._linalg.platforms import either
 from fwjax._linalg.programs import jit
 from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import eigh, max_steps, min_eigenvalue

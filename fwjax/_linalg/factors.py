@@ -1,4 +1,4 @@
-"""Cholesky factors: plain XLA operations for small matrices, LAPACK for large ones.
+"""Cholesky factors: on the CPU by plain XLA operations if they are small, and else by LAPACK or cuSOLVER.
 
 `factor` returns whichever form suits the size: L^-1 up to a middling size, so that solving is multiplying,
 and beyond it the transpose of L, which is L in LAPACK's order. Use it only through this package's functions.
@@ -7,7 +7,6 @@ and beyond it the transpose of L, which is L in LAPACK's order. Use it only thro
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from jax import lax
 from fwjax._costs import INVERTED_ORDER
 from fwjax._linalg import lapack
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
-from fwjax._linalg.batching import one_at_a_time, stack_last, whole_batch
+from fwjax._linalg.batching import each, on_stacks, one_at_a_time
 from fwjax._linalg.loops import fori_loop
 
 # Up to this order a loop over so many matrices beats LAPACK's taking them one by one; up to half of it, any.
@@ -27,7 +26,7 @@ _SMALL, _VECTORISED = 16, 9
 
 
 def is_small(X: jax.Array) -> bool:
-    """Whether many matrices like those of X are factored without LAPACK."""
+    """Whether many matrices like those of X are factored without LAPACK on the CPU."""
     return X.shape[-1] <= _SMALL
 
 
@@ -37,11 +36,11 @@ def is_inverted(X: jax.Array) -> bool:
 
 
 def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
-    """L or L^-1 by Gaussian elimination in place, a column of every matrix at a time."""
+    """L or L^-1 by Gaussian elimination in place, a column of every matrix at a time.
+
+    The CPU vectorises only the last axis, and rows of small matrices are too short, so the stack goes there.
+    """
     n = X.shape[-1]
-    if n <= 1:
-        root = jnp.sqrt(jnp.where(X.real > 0, X.real, jnp.nan))
-        return (1 / root if invert else root).astype(X.dtype)
     rows, columns = np.arange(n)[:, None, None], np.arange(n)[:, None]
 
     def with_pivot(W: jax.Array, k: Any) -> tuple[jax.Array, ...]:
@@ -58,16 +57,18 @@ def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
             W = jnp.where((rows > k) & (columns > k), W - ratio * row, W)
         return with_pivot(W, k + 1)
 
-    @stack_last
-    def factors(X: jax.Array) -> jax.Array:
-        W = fori_loop(0, n - 1, sweep, with_pivot(X, 0))[0]
-        pivots = W.reshape(n * n, W.shape[-1])[:: n + 1].real
-        scale = 1 / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))
-        if invert:
-            return jnp.where(rows > columns, W, (rows == columns).astype(X.dtype)) * scale[:, None]
-        return jnp.where(rows >= columns, W, 0) * scale
+    W = fori_loop(0, n - 1, sweep, with_pivot(jnp.moveaxis(X, 0, -1), 0))[0]
+    pivots = W.reshape(n * n, W.shape[-1])[:: n + 1].real
+    scale = 1 / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))
+    if invert:
+        L = jnp.where(rows > columns, W, (rows == columns).astype(X.dtype)) * scale[:, None]
+    else:
+        L = jnp.where(rows >= columns, W, 0) * scale
+    return jnp.moveaxis(L, -1, 0)
 
-    return factors(X)
+
+def _root(X: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.where(X.real > 0, X.real, jnp.nan))
 
 
 def _numpy_cholesky(X: np.ndarray) -> np.ndarray:
@@ -81,36 +82,45 @@ def _numpy_cholesky(X: np.ndarray) -> np.ndarray:
 def _divide(factors: jax.Array, B: jax.Array) -> jax.Array:
     # XLA would fold the transpose, which is free, into the product that made B, which slows that by half.
     B = lax.optimization_barrier(B)
-    return adj(lapack.solve(factors.T, lapack.solve(factors.T, adj(B)), is_adjoint=True))
+    return adj(lapack.solve(factors.mT, lapack.solve(factors.mT, adj(B)), is_adjoint=True))
 
 
-_forward = one_at_a_time(lambda factors, B: lapack.solve(factors.T, B))
-_backward = one_at_a_time(lambda factors, B: lapack.solve(factors.T, B, is_adjoint=True))
-_serial_forward = one_at_a_time(lambda factors, B: lapack.serial_solve(factors.T, B))
-_transposed_cholesky = one_at_a_time(lambda X: lapack.cholesky(X).T)
-_serial_cholesky = one_at_a_time(lambda X: lapack.serial_cholesky(X).T)
-_invert = one_at_a_time(lambda factors: lapack.inverse(factors.T))
-_inverted_cholesky = one_at_a_time(lambda X: lapack.inverse(lapack.cholesky(X), is_serial=True))
+def _lower_solve(factors: jax.Array, B: jax.Array) -> jax.Array:
+    return lapack.solve(factors.mT, B)
 
 
-@whole_batch
-def _quicker_inverted(X: jax.Array) -> jax.Array:
-    return _eliminate(X, invert=True) if math.prod(X.shape[:-2]) >= _VECTORISED else _inverted_cholesky(X)
+def _transposed_cholesky(X: jax.Array) -> jax.Array:
+    return lapack.cholesky(X).mT
 
 
-@functools.partial(jax.jit, static_argnames="is_serial")
+def _inverted_on_cpu(X: jax.Array) -> jax.Array:
+    if X.shape[-1] <= _SMALL // 2 or (is_small(X) and len(X) >= _VECTORISED):
+        return _eliminate(X, invert=True)
+    return each(lambda X: lapack.inverse(lapack.cholesky(X), is_serial=True))(X)
+
+
+_forward = one_at_a_time(_lower_solve)
+_backward = one_at_a_time(lambda factors, B: lapack.solve(factors.mT, B, is_adjoint=True))
+_serial_forward = on_stacks(each(lambda factors, B: lapack.serial_solve(factors.T, B)), _lower_solve)
+_transposed = one_at_a_time(_transposed_cholesky)
+_serial_transposed = on_stacks(each(lambda X: lapack.serial_cholesky(X).T), _transposed_cholesky)
+_invert = one_at_a_time(lambda factors: lapack.inverse(factors.mT))
+_inverted = on_stacks(_inverted_on_cpu, lambda X: lapack.inverse(lapack.cholesky(X)), like=lambda X: X)
+_small_cholesky = on_stacks(
+    functools.partial(_eliminate, invert=False), lambda X: jnp.tril(lapack.cholesky(X))
+)
+
+
 def factor(X: jax.Array, is_serial: bool = False) -> jax.Array:
     """The factorisation X = L L^H of each matrix; it holds NaN where X is not positive definite.
 
     `is_serial` keeps it on one thread, which suits one of many small tasks: see `lapack`.
     """
-    if X.shape[-1] <= _SMALL // 2 or not X.size:
-        return _eliminate(X, invert=True)
-    if is_small(X):
-        return _quicker_inverted(X)
+    if X.shape[-1] <= 1 or not X.size:
+        return (1 / _root(X)).astype(X.dtype)
     if is_inverted(X):
-        return _inverted_cholesky(X)
-    return _serial_cholesky(X) if is_serial else _transposed_cholesky(X)
+        return _inverted(X)
+    return _serial_transposed(X) if is_serial else _transposed(X)
 
 
 def identity_factor(I: jax.Array, size: Any) -> jax.Array:
@@ -135,7 +145,9 @@ def cholesky(X: Any) -> Any:
     """The lower-triangular L with X = L L^H; it holds NaN where X is not positive definite."""
     if isinstance(X, np.ndarray):
         return np.vectorize(_numpy_cholesky, signature="(n,n)->(n,n)")(X)
-    return _eliminate(X, invert=False) if is_small(X) else jnp.tril(_transposed_cholesky(X).mT)
+    if X.shape[-1] <= 1 or not X.size:
+        return _root(X).astype(X.dtype)
+    return _small_cholesky(X) if is_small(X) else jnp.tril(_transposed(X).mT)
 
 
 def inverse_factor(X: Any) -> Any:

@@ -1,7 +1,8 @@
-"""The calls of LAPACK, on single matrices. A factor here is L, with anything above its diagonal.
+"""Calls of LAPACK, or on a GPU of cuSOLVER. A factor here is L, with anything above its diagonal.
 
 After a call that is large enough for them, OpenBLAS's threads spin for a long while and take the cores from
 XLA's. Among many small calls that costs far more than they gain, so the `serial` forms stay below that size.
+They take single matrices, and only the CPU uses them.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ def solve(L: jax.Array, B: jax.Array, is_adjoint: bool = False) -> jax.Array:
 def inverse(L: jax.Array, is_serial: bool = False) -> jax.Array:
     """L^-1, as the adjoint of L^-H so that it comes out row by row in memory."""
     solver = _in_chunks if is_serial else solve
-    return adj(solver(L, jnp.eye(len(L), dtype=L.dtype), is_adjoint=True))
+    return adj(solver(L, jnp.broadcast_to(jnp.eye(L.shape[-1], dtype=L.dtype), L.shape), is_adjoint=True))
 
 
 def serial_cholesky(X: jax.Array) -> jax.Array:
@@ -71,6 +72,4 @@ def _in_chunks(L: jax.Array, B: jax.Array, is_adjoint: bool = False) -> jax.Arra
     def one(rows: jax.Array) -> jax.Array:
         return solve(flat.reshape(n, n).T, rows.T, is_adjoint).T
 
-    return lax.platform_dependent(
-        cpu=lambda: lax.map(one, columns).reshape(-1, n)[:k], default=lambda: solve(L, B, is_adjoint).T
-    ).T
+    return lax.map(one, columns).reshape(-1, n)[:k].T

@@ -1,4 +1,7 @@
-"""Control flow that also type-checks inside `jax.shard_map`."""
+"""Control flow that suits the platform, and also type-checks inside `jax.shard_map`.
+
+An accelerator waits for the host at every branch, and at every test of a loop that has no static count.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwjax._linalg.batching import anywhere
+from fwjax._linalg.batching import anywhere, is_needed
 from fwjax._linalg.host import xp
+from fwjax._linalg.platforms import either
 
 T = TypeVar("T")
+
+_BURST = 10  # trips of a `long_loop` between two tests, on an accelerator
 
 
 def varying(tree: T) -> T:
@@ -35,6 +41,24 @@ def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
     return lax.while_loop(cond, lambda carry: varying(body(carry)), varying(init))
 
 
+def short_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
+    """A `while_loop` that must make one trip, and seldom more. An accelerator does not test before it."""
+    body, init = jax.jit(body), varying(init)
+    return while_loop(cond, body, either(lambda: init, lambda: varying(body(init))))
+
+
+def long_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
+    """A `while_loop` of many cheap trips. An accelerator tests after several, and discards those too many."""
+    body = jax.jit(body)
+
+    def burst(carry: T) -> T:
+        return fori_loop(0, _BURST, lambda _, old: select(cond(old), body(old), old), carry)
+
+    return either(
+        lambda: while_loop(cond, body, init), lambda: while_loop(lambda now: anywhere(cond(now)), burst, init)
+    )
+
+
 def host_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
     """`while_loop` for NumPy's arrays."""
     while cond(init):
@@ -42,9 +66,9 @@ def host_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
     return init
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], init: T) -> T:
+def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], init: T, unroll: bool | None = None) -> T:
     """`lax.fori_loop`."""
-    return lax.fori_loop(lower, upper, lambda i, carry: varying(body(i, carry)), varying(init))
+    return lax.fori_loop(lower, upper, lambda i, carry: varying(body(i, carry)), varying(init), unroll=unroll)
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -52,14 +76,17 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
+def if_needed(flag: Any, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`compute()`, or to save its time on the CPU `otherwise()`, if `flag` holds nowhere in the batch."""
+    return cond(is_needed(flag), compute, otherwise)
+
+
 def when(condition: Any, function: Callable[[T], T], value: T) -> T:
     """`function(value)` if `condition` holds, else `value`.
 
     Unlike `lax.cond`, under `vmap` it does no work unless some member of the batch needs it.
     """
-    return while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.asarray(False), function(carry[1])), (condition, value)
-    )[1]
+    return cond(anywhere(condition), lambda: select(condition, function(value), value), lambda: value)
 
 
 def blank(function: Callable[[], T]) -> T:
@@ -78,13 +105,13 @@ def inside_loop(constants: T, carry: Any) -> T:
 
 
 def materialised(function: Callable[[], T], source: jax.Array) -> T:
-    """`function()`, held in memory; zeros if its input `source` starts with NaN.
+    """`function()`, held in memory. On the CPU it is zeros if its input `source` starts with NaN.
 
     XLA's CPU compiler drops `optimization_barrier` before it fuses, and some fusions undo the vectorising
     of gathers. It fuses nothing across a branch.
     """
     shapes, probe = jax.eval_shape(function), source.ravel()[0]
-    return cond(anywhere(probe == probe), function, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return if_needed(probe == probe, function, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

@@ -1,4 +1,4 @@
-"""Refuses work that cannot fit in this machine's memory, before anything is allocated."""
+"""Refuses work that cannot fit in the host's or a device's memory, before anything is allocated."""
 
 from __future__ import annotations
 
@@ -14,6 +14,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from fwjax._linalg.devices import default_device, is_accelerator
+from fwjax._linalg.host import is_eager
+from fwjax._linalg.platforms import Kernel
 
 _OVERRIDE = "FWJAX_MEMORY_GB"
 WORKSPACE = 2**22  # entries of scratch memory, beyond which work is taken in chunks
@@ -35,26 +39,58 @@ def solver_bytes(m: int, sizes: Iterable[int], itemsize: int = 8) -> int:
     return _BLOCK_COPIES * block_bytes(sizes, itemsize) + _SCHUR_COPIES * itemsize * int(m) ** 2
 
 
-def require(needed: float, what: str, advice: str = "") -> None:
-    """Raise `TooLargeError` unless `needed` bytes fit. `what` is the subject of "needs about 3 GB"."""
-    available = limit()
+def require(needed: float, what: str, advice: str = "", device: Any = None) -> None:
+    """Raise `TooLargeError` unless `needed` bytes fit on the host, or on `device` if one is given.
+
+    `what` is the subject of "needs about 3 GB".
+    """
+    available = limit(device)
     if needed > available:
-        source = f"{_OVERRIDE} allows" if os.environ.get(_OVERRIDE) else "this machine has"
+        owner = f"the device {device}" if device and is_accelerator(device) else "this machine"
+        source = f"{_OVERRIDE} allows" if os.environ.get(_OVERRIDE) else f"{owner} has"
         raise TooLargeError(
             f"{what} needs about {_in_units(needed)} of memory, but {source} {_in_units(available)}. "
             f"{advice}".rstrip()
         )
 
 
+def device_for(data: Any) -> Any:
+    """The device that work on `data` must fit on. While that is open it is the roomier one: see `guarded`."""
+    return default_device() if is_eager(data) else max(None, default_device(), key=limit)
+
+
 def guarded(value: Any, shares: Sequence[tuple[float, Any]], what: str) -> Any:
-    """`value`, which `vmap` cannot compute, even from outside a `jit`, if its batch would not fit.
+    """`value`, which cannot be compiled for a device where its work would not fit, with all of its batch.
 
     Each share is some bytes, and the pytree that they depend on: they count once for each of its members.
     Use the result, or differentiation will discard the check as dead code.
     """
     probes = [[_probe(leaf) for leaf in jax.tree.leaves(data) if _is_traced(leaf)] for _, data in shares]
-    fits = _guard([needed for needed, _ in shares], 1, what)(probes)
+    owners = [k for k, own in enumerate(probes) for _ in own]
+
+    def guard(needs: list[float], members: int) -> Kernel:
+        def check(device: Any, *probes: Any) -> list[jax.Array]:
+            advice = "Take the batch in pieces, with jax.lax.map(f, batch, batch_size=...)." * (members > 1)
+            require(sum(needs), what + f" in a batch of {members:,}" * (members > 1), advice, device)
+            return _true()
+
+        def elsewhere(*probes: Any) -> list[jax.Array]:
+            """Nothing is known of an accelerator that this machine lacks."""
+            return check(default_device()) if is_accelerator(default_device()) else _true()
+
+        def batched(_: Kernel, probes: Sequence[Any], axes: Sequence[Any]) -> tuple[Any, list[None]]:
+            sizes = {k: x.shape[a] for k, x, a in zip(owners, probes, axes, strict=True) if a is not None}
+            grown = [need * sizes.get(k, 1) for k, need in enumerate(needs)]
+            return guard(grown, members * max(sizes.values()))(*probes), [None]
+
+        return Kernel("fits", functools.partial(check, None), elsewhere, _true, batched)
+
+    (fits,) = guard([needed for needed, _ in shares], 1)(*jax.tree.leaves(probes))
     return jnp.where(fits, value, jnp.zeros_like(value))
+
+
+def _true(*_: Any) -> list[jax.Array]:
+    return [jnp.ones((), bool)]
 
 
 def _is_traced(leaf: Any) -> bool:
@@ -66,25 +102,11 @@ def _probe(leaf: Any) -> jax.Array:
     return jax.lax.stop_gradient(leaf[(0,) * leaf.ndim])
 
 
-def _guard(needs: list[float], members: int, what: str) -> Any:
-    """A function that returns true, until `vmap` tells it the size of a batch."""
-    guard: Any = jax.custom_batching.custom_vmap(lambda probes: jnp.ones((), bool))
-
-    @guard.def_vmap
-    def _(size: int, is_batched: Sequence[Any], probes: Any) -> tuple[jax.Array, bool]:
-        grown = [
-            need * size if any(flags) else need for need, flags in zip(needs, is_batched[0], strict=True)
-        ]
-        advice = "Take the batch in pieces, with jax.lax.map(f, batch, batch_size=...)."
-        require(sum(grown), f"{what} in a batch of {members * size:,}", advice)
-        return _guard(grown, members * size, what)(probes), False
-
-    return guard
-
-
-def limit() -> float:
-    """The bytes that this process may use: what FWJAX_MEMORY_GB says, or else the machine's limit."""
+def limit(device: Any = None) -> float:
+    """The bytes that may be used: what FWJAX_MEMORY_GB says, or else the limit of `device` or of the host."""
     setting = os.environ.get(_OVERRIDE)
+    if not setting and device is not None and is_accelerator(device):
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
     if not setting:
         return _machine_limit()
     with contextlib.suppress(ValueError):

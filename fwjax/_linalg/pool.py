@@ -6,7 +6,8 @@ run needs fewer steps in all, and stays in the cache. An accelerator does better
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwjax._linalg import memory
-from fwjax._linalg.batching import anywhere, broadcast
+from fwjax._linalg.batching import anywhere, leading
 from fwjax._linalg.gather import take
-from fwjax._linalg.loops import while_loop
-from fwjax._linalg.promotion import standard_promotion
+from fwjax._linalg.loops import varying, while_loop
+from fwjax._linalg.platforms import Kernel
 
 T = TypeVar("T")
 
@@ -36,42 +37,61 @@ def pool_width(entries: int) -> int:
 
 
 def pooled_loop(
-    goes_on: Callable[[Any, T], Any], advance: Callable[[Any, T], T], data: Any, state: T, width: int
+    goes_on: Callable[[Any, T], Any],
+    advance: Callable[[Any, T], T],
+    data: Any,
+    state: T,
+    width: int,
+    has_effects: bool = False,
 ) -> T:
-    """`advance(data, state)` while `goes_on(data, state)`. Further steps must do an ended state no harm."""
+    """`advance(data, state)` while `goes_on(data, state)`. Further steps must do an ended state no harm.
+
+    Neither may close over anything traced. Unless a step `has_effects`, it is traced only once the platform
+    and the size of the batch are known.
+    """
     leaves, structure = jax.tree.flatten(state)
+    needed = _STATE_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    leaves[0] = memory.guarded(leaves[0], [(needed, state)], "Solving this problem")
+    arrays, both = jax.tree.flatten((data, jax.tree.unflatten(structure, leaves)))
+    goes_on, advance = jax.jit(goes_on), jax.jit(advance)  # a program that is lowered again finds them traced
 
-    def together(data: Any, state: T) -> T:
-        return while_loop(lambda now: anywhere(goes_on(data, now)), lambda now: advance(data, now), state)
+    def together(*arrays: jax.Array) -> list[jax.Array]:
+        data, state = jax.tree.unflatten(both, arrays)
+        last = while_loop(lambda now: anywhere(goes_on(data, now)), lambda now: advance(data, now), state)
+        return jax.tree.leaves(last)
 
-    if not width:
-        return together(data, state)
-    goes_on, advance = jax.jit(goes_on), jax.jit(advance)  # traced once, for the loop and for its batch
-    loop = jax.custom_batching.custom_vmap(together)
+    def like(*arrays: jax.Array) -> list[jax.Array]:
+        return varying([x.astype(x.dtype) for x in arrays[-len(leaves) :]])
 
-    @loop.def_vmap
-    @standard_promotion
-    def _(size: int, is_batched: Any, data: Any, state: T) -> tuple[T, Any]:
-        (state,) = broadcast(size, is_batched[1:], [state])
-        axes = (jax.tree.map(lambda batched: 0 if batched else None, is_batched[0]), 0)
-        if size < _LEAST_POOLS * width:
-            return jax.vmap(together, axes)(data, state), jax.tree.map(lambda _: True, state)
+    def pooled(axes: Sequence[int | None], *arrays: jax.Array) -> list[jax.Array]:
+        (data, state), size = jax.tree.unflatten(both, arrays), len(arrays[-1])
+        if not width or size < _LEAST_POOLS * width:
+            return jax.vmap(together, axes)(*arrays)
+        own_axes = jax.tree.unflatten(both, axes)
 
         def turn(members: jax.Array, old: T, most_idle: jax.Array) -> tuple[T, jax.Array]:
-            own = jax.tree.map(lambda batched, x: take(x, members) if batched else x, is_batched[0], data)
+            own = jax.tree.map(lambda x, axis: x if axis is None else take(x, members), data, own_axes[0])
 
             def step(carry: tuple[T, jax.Array]) -> tuple[T, jax.Array]:
-                new = jax.vmap(advance, axes)(own, carry[0])
-                return new, jax.vmap(goes_on, axes)(own, new)
+                new = jax.vmap(advance, own_axes)(own, carry[0])
+                return new, jax.vmap(goes_on, own_axes)(own, new)
 
             first = old, jnp.ones(width, bool)
             return while_loop(lambda carry: anywhere((~carry[1]).sum() <= most_idle), step, first)
 
-        return _through_pool(turn, state, size, width), jax.tree.map(lambda _: True, state)
+        return jax.tree.leaves(_through_pool(turn, state, size, width))
 
-    needed = _STATE_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-    leaves[0] = memory.guarded(leaves[0], [(needed, state)], "Solving this problem")
-    return loop(data, jax.tree.unflatten(structure, leaves))
+    def batched(kernel: Kernel, arrays: Sequence[Any], axes: Sequence[Any]) -> tuple[Any, list[int]]:
+        """Every member gets a state of its own. The pool serves the innermost `vmap`."""
+        arrays, axes = leading(arrays, axes, [k >= len(axes) - len(leaves) for k in range(len(axes))])
+        on_cpu = (
+            functools.partial(pooled, axes) if kernel.on_cpu is together else jax.vmap(kernel.on_cpu, axes)
+        )
+        whole = Kernel(kernel.name, on_cpu, jax.vmap(kernel.elsewhere, axes), like, batched)
+        return whole(*arrays), [0] * len(leaves)
+
+    run = together if has_effects else Kernel("steps", together, together, like, batched)
+    return jax.tree.unflatten(structure, run(*arrays))
 
 
 class _Pool(NamedTuple):

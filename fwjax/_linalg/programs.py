@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwjax._linalg.devices import default_device, is_accelerator
 from fwjax._linalg.host import is_staged, is_traced
 from fwjax._linalg.promotion import standard_promotion
 
@@ -66,7 +67,7 @@ def jit(
         types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         is_part = is_staged()
         is_outermost = not is_part and not is_traced(leaves)
-        key: Any = (call, is_outermost, fixed, structure, types)
+        key: Any = (call, is_outermost and default_device(), fixed, structure, types)
         return (_staged if is_part else _compiled).get(key, lambda: make(is_outermost))(*args, **kwargs)
 
     return standard_promotion(call)
@@ -97,7 +98,7 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
     only passes over large matrices are slower.
     """
     options = _OLD_EMITTERS if _has_old_emitters() else {}
-    if level is None or jax.default_backend() != "cpu":
+    if level is None or is_accelerator(default_device()):
         return options
     if level == 0:  # splitting the code among threads then takes longer than generating it
         options = options | {"xla_cpu_parallel_codegen_split_count": 1}

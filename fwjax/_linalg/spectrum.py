@@ -14,9 +14,9 @@ from jax import lax
 
 from fwjax._costs import INVERTED_ORDER
 from fwjax._linalg.basic import adj, matmul, matvec
-from fwjax._linalg.batching import one_at_a_time
+from fwjax._linalg.batching import anywhere, on_stacks, one_at_a_time
 from fwjax._linalg.factors import is_inverted, solve_lower, solve_upper
-from fwjax._linalg.loops import fori_loop
+from fwjax._linalg.loops import fori_loop, varying
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
 SHORTEST, LONGEST, BISECTIONS = 2.0**-24, 2.0**4, 16
@@ -47,21 +47,37 @@ def max_steps(factors: Sequence[jax.Array], D: Sequence[jax.Array], is_rough: An
     It rests on a few Lanczos steps (fewer if `is_rough`), so it can be too long: confirm the step by
     factoring its result.
     """
-    count, n, _ = D[0].shape
-    most = _most_steps(n)
-    steps = jnp.where(is_rough, math.ceil(most / (2 if is_inverted(D[0]) else 3)), most)
-    if not is_inverted(D[0]):
-        # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
-        pairs = [(L, d) if count > 1 else (L[0], d[0]) for L, d in zip(factors, D, strict=True)]
-        like = jnp.stack([d[..., 0] for _, d in pairs])
-        lengths = _longest_step(*_lanczos(functools.partial(_rescaled_products, pairs), like, steps))
-        return lengths.reshape(-1, count).min(1)
-    W = jnp.concatenate([matmul(matmul(T, d), adj(T)) for T, d in zip(factors, D, strict=True)])
-    if n <= 2:
-        lengths = 1 / jnp.maximum(-min_eigenvalue(W), 1 / LONGEST)
+    return _lengths(*factors, *D, anywhere(jnp.logical_not(is_rough))).min(0)
+
+
+def _steps_of_each(*arrays: jax.Array, is_unrolled: bool) -> jax.Array:
+    """(count, stacks), from the stacks of factors, those of D, and whether to take all the steps."""
+    (count, n, _), half = arrays[0].shape, len(arrays) // 2
+    pairs, most = list(zip(arrays[:half], arrays[half:-1], strict=True)), _most_steps(n)
+    steps = (
+        None
+        if is_unrolled
+        else jnp.where(arrays[-1], most, math.ceil(most / (2 if n <= INVERTED_ORDER else 3)))
+    )
+    if is_inverted(arrays[0]):
+        W = jnp.concatenate([matmul(matmul(T, D), adj(T)) for T, D in pairs])
+        if n <= 2:
+            return 1 / jnp.maximum(-min_eigenvalue(W), 1 / LONGEST).reshape(half, count).T
+        tridiagonal = _lanczos(functools.partial(matvec, W), W[..., 0], steps)
     else:
-        lengths = _longest_step(*_lanczos(functools.partial(matvec, W), W[..., 0], steps))
-    return lengths.reshape(-1, count).min(1)
+        # An axis of length 1 is dropped before the loop, or XLA copies the matrices in every pass.
+        pairs = [(L, D) if count > 1 else (L[0], D[0]) for L, D in pairs]
+        like = jnp.stack([D[..., 0] for _, D in pairs])
+        tridiagonal = _lanczos(functools.partial(_rescaled_products, pairs), like, steps)
+    return _longest_step(*tridiagonal, is_unrolled).reshape(half, count).T
+
+
+# An accelerator always takes all the steps, written out, so that XLA can fuse across them.
+_lengths = on_stacks(
+    functools.partial(_steps_of_each, is_unrolled=False),
+    functools.partial(_steps_of_each, is_unrolled=True),
+    like=lambda *arrays: jnp.stack([D[:, 0, 0].real for D in arrays[len(arrays) // 2 : -1]], 1),
+)
 
 
 def _most_steps(n: int) -> int:
@@ -76,11 +92,11 @@ def _rescaled_products(pairs: Sequence[tuple[jax.Array, jax.Array]], v: jax.Arra
 
 
 def _lanczos(
-    apply: Callable[[jax.Array], jax.Array], like: jax.Array, steps: jax.Array
+    apply: Callable[[jax.Array], jax.Array], like: jax.Array, steps: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:
     """The Lanczos matrix's diagonal and squared subdiagonal, along the first axis, and zero after `steps`.
 
-    The vectors lie along the last axis of an array `like` this one.
+    The vectors lie along the last axis of an array `like` this one. Without `steps` all are written out.
     """
     n, real = like.shape[-1], jnp.finfo(like.dtype)
     start = np.random.default_rng(0).normal(size=n)
@@ -88,25 +104,32 @@ def _lanczos(
     v = jnp.broadcast_to(start, like.shape)
     is_first = (np.arange(2) == 0).reshape(2, *[1] * v.ndim)
 
-    # Both vectors are one array, and both their products one sum: XLA runs a loop of up to eight kernels
-    # without its scheduler, which costs more than these do.
-    def extend(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        (w, previous), table = carry
+    # In the CPU's loop both vectors are one array, and both their products one sum: XLA runs a loop of up to
+    # eight kernels without its scheduler, which costs more than these do.
+    def extend(vectors: Any, _: Any = None) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        w, previous = vectors
         image = apply(w)
         sums = (w.conj()[None] * jnp.where(is_first, w[None], image[None])).real.sum(-1)
         squared, energy = sums[..., None]
         scale = jnp.where(squared > real.tiny, lax.rsqrt(squared), 0)
         v = w * scale
         w = (image - energy * scale * v - squared * previous) * scale
-        table = lax.dynamic_update_index_in_dim(table, sums, k, 0, allow_negative_indices=False)
+        return (w, v), sums
+
+    def noted(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (w, v), sums = extend(carry[0])
+        table = lax.dynamic_update_index_in_dim(carry[1], sums, k, 0, allow_negative_indices=False)
         return jnp.where(is_first, w[None], v[None]), table
 
-    table = jnp.zeros((_most_steps(n), 2, *v.shape[:-1]), real.dtype)
-    _, table = fori_loop(0, steps, extend, (jnp.where(is_first, v[None], 0), table))
+    first, most = jnp.where(is_first, v[None], 0), _most_steps(n)
+    if steps is None:
+        _, table = lax.scan(extend, varying(tuple(first)), length=most, unroll=True)
+    else:
+        _, table = fori_loop(0, steps, noted, (first, jnp.zeros((most, 2, *v.shape[:-1]), real.dtype)))
     return table[:, 1] / jnp.maximum(table[:, 0], real.tiny), table[:, 0]
 
 
-def _longest_step(diagonal: jax.Array, subdiagonal: jax.Array) -> jax.Array:
+def _longest_step(diagonal: jax.Array, subdiagonal: jax.Array, is_unrolled: bool) -> jax.Array:
     """The largest t with I + t T positive definite, by bisection on log t."""
 
     def bisect(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -120,4 +143,4 @@ def _longest_step(diagonal: jax.Array, subdiagonal: jax.Array) -> jax.Array:
 
     shift = jnp.full(diagonal.shape[1:], 1 / SHORTEST, diagonal.dtype)
     ratio = jnp.asarray(math.sqrt(LONGEST / SHORTEST), diagonal.dtype)
-    return 1 / fori_loop(0, BISECTIONS, bisect, (shift, ratio))[0]
+    return 1 / fori_loop(0, BISECTIONS, bisect, (shift, ratio), is_unrolled)[0]

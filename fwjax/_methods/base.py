@@ -64,7 +64,7 @@ class Method(abc.ABC):
     ) -> State:
         """The state before the first `step`. The options are those of `solve`."""
         check_problem(problem, "solve")
-        precision = Precision.of(problem.b.dtype, dtype)
+        precision = Precision.of(problem.b.dtype, dtype, problem)
 
         def run() -> State:
             given = precision.problem(problem)

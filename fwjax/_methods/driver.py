@@ -168,18 +168,22 @@ class Attempt(NamedTuple):
 
     def advanced(self, first: _Carry, until: Any = None) -> _Carry:
         """To its end, or to the step `until` if that comes sooner."""
+        verbose = self.verbose
 
-        def is_running(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> jax.Array:
-            goes_on = status(*data[:2], carry[0]) == RUNNING
+        def is_running(data: tuple[Any, ...], carry: _Carry) -> jax.Array:
+            _, program, settings, _, until = data
+            goes_on = status(program, settings, carry[0]) == RUNNING
             return goes_on if until is None else goes_on & (carry[0].steps < until)
 
-        def advance(data: tuple[Program, Settings, jax.Array], carry: _Carry) -> _Carry:
-            return self._replace(taken=data[2])._noted(self.algorithm.step(*data[:2], carry[0]), carry[1])
+        def advance(data: tuple[Any, ...], carry: _Carry) -> _Carry:
+            algorithm, program, settings, taken, _ = data
+            state = algorithm.step(program, settings, carry[0])
+            return Attempt(algorithm, program, settings, taken, verbose)._noted(state, carry[1])
 
-        data = self.program, self._recording(first[1]), self.taken
-        with jax.default_matmul_precision("highest"):
+        data = self.algorithm, self.program, self._recording(first[1]), self.taken, until
+        with jax.default_matmul_precision("highest"), jax.named_scope("steps"):
             if self.settings.pool is not None:
-                return pooled_loop(is_running, advance, data, first, self.settings.pool)
+                return pooled_loop(is_running, advance, data, first, self.settings.pool, verbose)
             return linalg.while_loop(lambda now: is_running(data, now), lambda now: advance(data, now), first)
 
     def outcome(self, state: Iterate, log: History | None) -> Outcome:

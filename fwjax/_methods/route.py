@@ -9,8 +9,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
-
 from fwjax import _costs as costs
 from fwjax._data import display, storage
 from fwjax._data.problem import Problem, stacked
@@ -54,7 +52,7 @@ class Route(NamedTuple):
         if settings.pool is not None:
             parts.append(f"{'sparse' if settings.structure else 'dense'} Schur factor")
             parts += ["ends on the central path"] * settings.is_centred
-            parts += [f"a large batch runs {settings.pool} at a time"] * bool(settings.pool)
+            parts += [f"on a CPU a large batch runs {settings.pool} at a time"] * bool(settings.pool)
         parts += [f"optimiser level {self.level}"] * (self.level is not None)
         parts += ["in pieces"] * self.is_in_pieces
         return f"route: {'; '.join(parts)}"
@@ -67,7 +65,8 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
             problem = found.problem
             reformulations.append(found)
     is_long = (
-        call.is_plain and step_cost(stacked(problem), with_sparse=False) * algorithm.max_steps > costs.LONG
+        call.is_outermost
+        and step_cost(stacked(problem), with_sparse=False) * algorithm.max_steps > costs.LONG
     )
     is_in_pieces = is_long or call.time_limit < math.inf
     if not algorithm.has_cost_model:
@@ -83,7 +82,7 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
     settings = dataclasses.replace(
         settings,
         structure=sparse_structure(problem),
-        pool=pool_width(state) if jax.default_backend() == "cpu" else 0,
+        pool=pool_width(state),
         is_centred=bool(as_dense <= costs.CHEAP),
     )
     return Route(

@@ -90,7 +90,10 @@ def independent(problem: Problem, call: Call) -> Reformulation | None:
 
 
 def _side(stacks: Sequence[Any], rhs: Any, noise: float) -> _Side | None:
-    stacks = [symmetrised(A if linalg.is_traced(A) else linalg.to_numpy(A)) for A in stop_gradient(stacks)]
+    is_far = linalg.is_far(stacks)
+    stacks = [
+        symmetrised(A if is_far or linalg.is_traced(A) else linalg.to_numpy(A)) for A in stop_gradient(stacks)
+    ]
     is_open, patterns = np.ones(len(rhs), bool), [p for p in map(storage.pattern, stacks) if p is not None]
     for pattern in patterns:  # an equation with an entry of its own follows from no others
         _, place, uses = np.unique(pattern.places(), return_inverse=True, return_counts=True)
@@ -102,7 +105,7 @@ def _side(stacks: Sequence[Any], rhs: Any, noise: float) -> _Side | None:
     ):
         return None
     with np.errstate(all="ignore"):  # the solver reports data that is not finite
-        factored = _traced if linalg.is_traced(stacks) else _factored
+        factored = _traced if is_far or linalg.is_traced(stacks) else _factored
         table, lengths, inverse = factored(stacks, noise, tuple(rows.tolist()))
         if not linalg.is_traced(inverse) and not _are_short(inverse, noise).any():
             return None

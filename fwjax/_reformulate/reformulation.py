@@ -15,17 +15,19 @@ class Call(NamedTuple):
 
     Attributes:
         start: the user's.
-        is_plain: whether it is outside every transform, so that NumPy can work on its data.
+        is_plain: whether it is outside every transform, with data that NumPy can work on.
+        is_outermost: whether it is outside every transform, though its data may be too far from the host.
         device: the one that a plain call's data is committed to, or None.
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
         is_whole: whether to keep the whole cone, though a face of it holds every feasible point.
         outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
-        time_limit: in seconds, for each run of a plain call.
+        time_limit: in seconds, for each run of an outermost call.
     """
 
     start: Any = None
     is_smoothed: bool = False
     is_plain: bool = False
+    is_outermost: bool = False
     device: Any = None
     is_stepped: bool = False
     is_whole: bool = False

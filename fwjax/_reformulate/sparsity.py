@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from fwjax import _costs as costs
+from fwjax import _linalg as linalg
 from fwjax._data import storage
 from fwjax._data.layout import Group
 from fwjax._data.problem import Problem, from_stacks, stacked
@@ -46,7 +47,10 @@ def without_zeros(problem: Problem, is_wanted: Callable[[Group, Any], bool] = la
     """The same problem, with its mostly zero stacks stored sparse; only those `is_wanted(group, stack)`.
 
     Traced stacks stay as they are: their zeros may have derivatives, or not be zeros next time.
+    So does a large problem on an accelerator.
     """
+    if linalg.is_far(problem):
+        return problem
     data = stacked(problem)
 
     def pruned(stacks: Any, is_cost: bool) -> tuple[Any, ...]:

@@ -87,13 +87,14 @@ def sparse_structure(problem: Problem) -> Structure | None:
 
 
 def require_memory(problem: Problem, what: str | None = None, advice: str | None = None) -> None:
-    """Raise if solving `problem` is beyond this machine. A batch is checked later, by `factorise`."""
+    """Raise if solving `problem` is beyond its device. A batch is checked later, by `factorise`."""
     what = what or f"Solving this problem, with {len(problem.b)} constraints,"
     data = stacked(problem)
     has_others = data.quadratic is None and all(
         g.cone is None or g.cone.is_symmetric for g in data.layout.groups
     )
-    memory.require(needed_bytes(problem), what, advice or (_ADVICE if has_others else _ONLY_METHOD))
+    advice = advice or (_ADVICE if has_others else _ONLY_METHOD)
+    memory.require(needed_bytes(problem), what, advice, memory.device_for(problem))
 
 
 def needed_bytes(

@@ -14,7 +14,7 @@ from jax import lax
 from fwjax import _costs as costs
 from fwjax._data.layout import Stacks
 from fwjax._data.operator import IndexedStack, Operator, SparseStack
-from fwjax._linalg import adj, diagonal, fori_loop, materialised, matmul
+from fwjax._linalg import adj, diagonal, either, fori_loop, materialised, matmul
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import constant, ranks, scatter, take
 from fwjax._linalg.memory import WORKSPACE
@@ -210,11 +210,15 @@ def _accumulate(M: jax.Array | None, local: jax.Array, constraints: np.ndarray, 
     """Add the matrices `local` (b, q, q) to M (None is zero) at `constraints` (b, q), where m is padding."""
     b, q = constraints.shape
     start = jnp.zeros((m, m), local.dtype) if M is None else M
-    if 2 * q < m:
+
+    def scattered() -> jax.Array:
         at = constant(constraints)
         return start.at[at[:, :, None], at[:, None, :]].add(local, mode="drop", wrap_negative_indices=False)
 
-    # Each matrix covers much of M, so gathering its columns and then moving whole rows is faster.
+    if 2 * q < m:
+        return scattered()
+
+    # Each matrix covers much of M, so the CPU does better to gather its columns and then move whole rows.
     source = np.full((b, m + 1), -1, np.int32)
     source[np.arange(b)[:, None], constraints] = np.arange(q)
     columns, is_used = constant(np.maximum(source[:, :m], 0)), constant(source[:, :m] >= 0)
@@ -225,7 +229,7 @@ def _accumulate(M: jax.Array | None, local: jax.Array, constraints: np.ndarray, 
             wide = jnp.where(is_used[k], take(local[k], columns[k], axis=1), 0)
             return M.at[rows[k]].add(wide, mode="drop", wrap_negative_indices=False)
 
-        return fori_loop(0, b, add, start)
+        return either(lambda: fori_loop(0, b, add, start), scattered)
     full = local[0]
     if not np.array_equal(constraints[0], np.arange(m)):
         full = jnp.where(is_used.T & is_used, take(take(full, columns[0]), columns[0], axis=1), 0)

@@ -71,7 +71,7 @@ class Backend(SolverInterface):
     def _compiled(self, real: np.dtype, options: tuple[Any, ...], mu: float | None) -> tuple[Any, Any]:
         """Programs that solve a batch: without and with the means to differentiate it."""
         given = dict(options)
-        precision = Precision.of(real, given.pop("dtype", None))
+        precision = Precision.of(real, given.pop("dtype", None), None)
 
         @linalg.standard_promotion
         def solve(data: jax.Array, **more: Any) -> tuple[jax.Array, jax.Array]:

@@ -103,7 +103,7 @@ class SolutionMap:
     ) -> tuple[LayerResult, Solution]:
         """The result, and fwjax's own solution. `reals` are the types of the results and the data."""
         options = dict(options)
-        precision = Precision.of(reals[0], options.pop("dtype", None), reals[1])
+        precision = Precision.of(reals[0], options.pop("dtype", None), arrays, reals[1])
 
         def member(start: Solution | None, *arrays: jax.Array) -> tuple[LayerResult, Solution]:
             problem, theta = self._before(precision, *arrays)

@@ -18,9 +18,12 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from fwjax._data.problem import Noise, stacked
+from fwjax import _costs as costs
+from fwjax._data.problem import Noise, Problem, stacked
 from fwjax._data.status import Status
+from fwjax._linalg.devices import default_device, is_accelerator
 from fwjax._methods.base import Method
+from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._solve import solve
 from fwjax.cvxpy import _options, _program
 from fwjax.cvxpy._forms import LmiForm, PrimalForm
@@ -50,7 +53,9 @@ class Solver(ConicSolver):
     """Solves CVXPY's continuous models: `problem.solve(solver=Solver())`, or by name, `solver="FWJAX"`.
 
     `problem.solve` also takes `tol`, `max_steps`, `smoothing`, `history`, `verbose`, `dtype` and
-    `time_limit`, as `fwjax.solve` does. The work is done in float64, whatever JAX's setting.
+    `time_limit`, as `fwjax.solve` does. The work is done in float64 unless the device has none, whatever
+    JAX's setting. With `device`, a `jax.Device` or a platform such as "gpu", it runs there. By default a
+    small model stays on the CPU, and a larger one goes to JAX's default device.
     `problem.solver_stats.extra_stats` holds the `form` that was used and fwjax's own `solution` of it.
 
     Args:
@@ -128,7 +133,8 @@ class Solver(ConicSolver):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Answer:
-        options = _options.read({k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"})
+        given = {k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"}
+        device, options = given.pop("device", None), _options.read(given)
         begun, cache, theta = time.perf_counter(), {} if solver_cache is None else solver_cache, np.ones(1)
         source = Source.of_data(data, data.get(PARTNERS, np.zeros((2, 0), int)))
         translation = Translation(source, self._method, self._form)
@@ -142,7 +148,7 @@ class Solver(ConicSolver):
         shapes = form.name, stacked(problem).layout, problem.b.shape, problem.free and problem.free[0].shape
         last_shapes, start = cache.pop(self.name(), (None, None))
         start = start if warm_start and self._warm_start and last_shapes == shapes else None
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.default_device(_device(device, problem)):
             solution = jax.device_get(solve(problem, self._method, start=start, verbose=verbose, **options))
         statistics = {
             keys.SETUP_TIME: built - begun,
@@ -188,6 +194,23 @@ def register() -> None:
     """Make the solver known by its name. CVXPY's defaults come from other lists, which stay as they are."""
     solver = Solver()
     defines.SOLVER_MAP_CONIC[solver.name()] = solver
+
+
+def _device(given: Any, problem: Problem) -> Any:
+    """The one to solve on, as `jax.default_device` takes it. A step of a small model is mostly launches."""
+    if given is None:
+        is_small = step_cost(stacked(problem), with_sparse=False) <= costs.ACCELERATED
+        has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")  # type: ignore[attr-defined]
+        is_moved = is_small and has_cpu and is_accelerator(default_device())
+        return jax.local_devices(backend="cpu")[0] if is_moved else jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(given, jax.Device):
+        return given
+    if not isinstance(given, str):
+        raise TypeError(f'device must be a jax.Device or a platform such as "gpu", not {given!r}.')
+    try:
+        return jax.local_devices(backend=given)[0]
+    except RuntimeError as error:
+        raise ValueError(f"device is {given!r}, but JAX has no such platform here: {error}") from None
 
 
 def _value(data: Any, x: np.ndarray) -> float:

@@ -178,7 +178,8 @@ def solved(
 ) -> R:
     """`finish` of the result, whose objective is `sign` times the least; of its precision; and of `tol`."""
     given = given_type(relaxation.data)
-    precision = dataclasses.replace(Precision.of(given, options.dtype), given=given)
+    inputs = [terms.traced for terms in relaxation.data], options[:5]
+    precision = dataclasses.replace(Precision.of(given, options.dtype, inputs), given=given)
     real, restriction = precision.work, Restriction(relaxation.widths, "upper")
 
     def posed(values: Callable[[Terms], Any]) -> tuple[Problem, Supports]:
@@ -219,7 +220,7 @@ def solved(
         return precision.to_data(finish(result, precision, tol))
 
     contradiction = relaxation.contradiction()
-    return precision.run(run, ([terms.traced for terms in relaxation.data], options[:5]))
+    return precision.run(run, inputs)
 
 
 def _method(problem: Problem, options: Options) -> Method:

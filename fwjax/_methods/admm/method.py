@@ -27,6 +27,7 @@ from fwjax._methods.base import Method
 from fwjax._reformulate.arrows import require_self_dual
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
+from fwjax._reformulate.faces.signs import watched
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import needed_bytes
 from fwjax._systems.gram import gram_structure
@@ -84,7 +85,7 @@ class Iterate(NamedTuple):
 class Splitting(Algorithm):
     max_steps: ClassVar[int] = 10_000
     tolerance: ClassVar[float] = 1e-6
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, watched)
     takes_second_order: ClassVar[bool] = True
     feels_units: ClassVar[bool] = True
     level: ClassVar[int | None] = 1
@@ -93,7 +94,9 @@ class Splitting(Algorithm):
         require_self_dual(problem, "ADMM")
         if settings.is_smoothed:
             raise ValueError("ADMM follows no central path, so it takes no smoothing: use PrimalDual().")
-        memory.require(needed_bytes(problem, gram_structure), "ADMM on this problem")
+        memory.require(
+            needed_bytes(problem, gram_structure), "ADMM on this problem", device=memory.device_for(problem)
+        )
         point = None if start is None else starting_point(problem, start)
         if point is not None and not point.S:
             raise TypeError("For ADMM, start must be a Solution; only FactorWidth takes an X alone.")

@@ -31,6 +31,7 @@ from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
+from fwjax._reformulate.faces.signs import watched
 from fwjax._reformulate.reformulation import Reformulator
 
 
@@ -43,7 +44,7 @@ class PredictorCorrector(Algorithm):
     start: Start = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 20_000
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, as_semidefinite)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, as_semidefinite, watched)
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         options, centre = self.options, None

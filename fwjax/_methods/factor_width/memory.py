@@ -67,7 +67,12 @@ def require(problem: Problem, options: Any) -> None:
         for group in stacked(problem).layout.groups:
             Counts(group.size, options.k, options.group).require_memory(group.count)
     advice = "Lower k, or leave decrease_steps at 0." if options.decrease_steps else "A bound needs less."
-    memory.require(needed_bytes(problem, options), f"FactorWidth, with {len(problem.b)} constraints,", advice)
+    memory.require(
+        needed_bytes(problem, options),
+        f"FactorWidth, with {len(problem.b)} constraints,",
+        advice,
+        memory.device_for(problem),
+    )
 
 
 def guarded(value: jax.Array, program: Program, options: Any, varying: Any) -> jax.Array:

@@ -95,7 +95,9 @@ def _(stack: SparseStack, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     count, n, _ = R.shape
     row, place = stack.indices()
     cell, values = row * count + place // (n * n), jnp.append(stack.values, 0)
-    i, j = (np.append(at, 0).astype(np.int32) for at in (place // n, place // (n * n) * n + place % n))
+    i, j = (
+        np.pad(np.ravel(at), (0, 1)).astype(np.int32) for at in (place // n, place // (n * n) * n + place % n)
+    )
     order = np.argsort(cell, kind="stable").astype(np.int32)
     rank = ranks(cell[order])
 

@@ -31,6 +31,7 @@ from fwjax._methods.low_rank.scale import Scaling, scale
 from fwjax._methods.low_rank.schedule import Finding, Schedule
 from fwjax._methods.low_rank.trust_region import Model, Region
 from fwjax._reformulate.faces import on_primal_face
+from fwjax._reformulate.faces.signs import watched_primal
 from fwjax._reformulate.reformulation import Reformulator
 
 
@@ -98,7 +99,7 @@ class BurerMonteiro(Algorithm):
 
     max_steps: ClassVar[int] = 2000
     tolerance: ClassVar[float] = 1e-6
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face,)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face, watched_primal)
     proves_infeasibility: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:

@@ -37,9 +37,8 @@ def prepare(problem: Problem, fixed_rank: int | None, start: Any) -> Point | Non
         )
     width = rank.widths(groups, len(data.b), fixed_rank)[-1]
     entries = sum(g.count * g.size * min(g.size, width) * (1 + g.is_complex) for g in groups)
-    memory.require(
-        _FACTOR_COPIES * real.itemsize * entries, f"A factor of width {width:,}", "Lower the rank."
-    )
+    needed = _FACTOR_COPIES * real.itemsize * entries
+    memory.require(needed, f"A factor of width {width:,}", "Lower the rank.", memory.device_for(problem))
     if start is None:
         return None
 

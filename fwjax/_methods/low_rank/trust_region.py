@@ -168,4 +168,5 @@ def _truncated_newton(model: Model, radius: jax.Array, enough: jax.Array, is_wan
         first,
         still,
         is_wanted,
+        linalg.long_loop,
     )

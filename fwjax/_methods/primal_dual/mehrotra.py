@@ -50,7 +50,9 @@ def step(program: Program, structure: Any, state: Iterate, aim: Aim) -> Step:
 
     def solve(number: jax.Array, last: tuple[Direction, jax.Array]) -> tuple[Direction, jax.Array]:
         is_predictor = number == 0
-        target, second_order = linalg.cond(is_predictor, predictor, lambda: corrector(*last))
+        target, second_order = linalg.if_needed(
+            ~is_predictor, lambda: linalg.select(is_predictor, predictor(), corrector(*last)), predictor
+        )
         direction = newton.direction(mu, target, second_order, is_predictor)
         return direction, _to_boundary(program, state, direction, is_rough=is_predictor)
 
@@ -116,4 +118,4 @@ def _backtracked(
         return linalg.anywhere(~trial.is_inside & aim.is_wanted) & (trial.number < limits.MAX_BACKTRACKS)
 
     first = _Trial(lengths, state.factors, jnp.zeros(2, bool), jnp.zeros((), lengths.dtype))
-    return linalg.while_loop(goes_on, attempt, first)[:3]
+    return linalg.short_loop(goes_on, attempt, first)[:3]

@@ -25,6 +25,7 @@ from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, on_ax
 from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
+from fwjax._reformulate.faces.signs import watched
 from fwjax._reformulate.pad import padded
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
@@ -47,7 +48,7 @@ class PrimalDual(Method):
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 150
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, padded)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, watched, padded)
     takes_every_cone: ClassVar[bool] = True
     takes_second_order: ClassVar[bool] = True
     has_cost_model: ClassVar[bool] = True

@@ -66,12 +66,8 @@ class Newton:
         left, right, low_rank = zip(*(part.terms for part in self.parts), strict=True)
         self.normal = factorise(structure, program, left, right, state.shift, low_rank, self.point.damping())
         zeros, no_gains = jax.tree.map(jnp.zeros_like, (self.Z, jnp.stack([self.kappa, self.kappa])))
-        self.W = linalg.cond(
-            linalg.anywhere(self.aim.has_dual_residual), self._scaled_residual, lambda: zeros
-        )
-        self.G, self.gains = linalg.cond(
-            linalg.anywhere(aim.is_tau_free), self._tau_terms, lambda: (zeros, no_gains)
-        )
+        self.W = linalg.if_needed(aim.has_dual_residual, self._scaled_residual, lambda: zeros)
+        self.G, self.gains = linalg.if_needed(aim.is_tau_free, self._tau_terms, lambda: (zeros, no_gains))
 
     def second_order(self, direction: Direction) -> tuple[Stacks, jax.Array]:
         """What the linearisation leaves out of X S, and of tau kappa."""
@@ -85,9 +81,7 @@ class Newton:
         bands, dense = self.program.A.bands(), [None] * len(self.parts)
         if all(band is None for band in bands):
             return terms(dense)
-        return linalg.cond(
-            linalg.anywhere(self.aim.has_dual_residual), lambda: terms(dense), lambda: terms(bands)
-        )
+        return linalg.if_needed(self.aim.has_dual_residual, lambda: terms(dense), lambda: terms(bands))
 
     def _scaled_residual(self) -> Stacks:
         """W = H(dual residual)."""
@@ -162,4 +156,5 @@ class Newton:
 
         nothing = _Solved(dX, jnp.zeros_like(y), jnp.zeros_like(u), jnp.zeros_like(accuracy))
         first = _Pass(nothing, nothing, primal - program.A(dX), nothing.size == 0)
-        return conjugate_gradients(precondition, advance, linalg.batched_like(accuracy > 0, first), y).best
+        first = linalg.batched_like(accuracy > 0, first)
+        return conjugate_gradients(precondition, advance, first, y, loop=linalg.short_loop).best

@@ -236,7 +236,7 @@ def _shortfall(program: Program, settings: Settings, state: Iterate) -> tuple[ja
         return shortfall, measure()
     if not settings.is_centred:
         return shortfall, state.deviation
-    return shortfall, linalg.cond(linalg.anywhere(shortfall <= 1), measure, lambda: state.deviation)
+    return shortfall, linalg.if_needed(shortfall <= 1, measure, lambda: state.deviation)
 
 
 def _recorded(state: Iterate, rays: Rays, merit: jax.Array) -> Progress:
@@ -278,4 +278,4 @@ def _has_clear_ranks(program: Program, settings: Settings, state: Iterate, is_wa
         X, _, S, _ = state.current.balanced(balance(program, state.current, state.quality.size))
         return jnp.stack(program.each(lambda cone, *pair: cone.has_clear_rank(*pair, least), X, S)).all()
 
-    return linalg.cond(linalg.anywhere(is_wanted), test, lambda: jnp.asarray(True)) | ~is_wanted
+    return linalg.if_needed(is_wanted, test, lambda: jnp.asarray(True)) | ~is_wanted

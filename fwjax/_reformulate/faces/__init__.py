@@ -32,8 +32,11 @@ _back = linalg.jit(recovery.back, static_argnames="restriction")
 def on_face(
     problem: Problem, call: Call, is_factored: bool = False, sides: tuple[bool, ...] = (False, True)
 ) -> Reformulation | None:
-    """None if no certificate is found. Smoothing asks for the central path of the whole cone."""
-    if call.is_smoothed or call.is_stepped or call.is_whole:
+    """None if no certificate is found. Smoothing asks for the central path of the whole cone.
+
+    The search is on the host, so it leaves a large problem on an accelerator alone.
+    """
+    if call.is_smoothed or call.is_stepped or call.is_whole or linalg.is_far(problem):
         return None
     if (face := face_of(problem, sides, call.outline if linalg.is_traced(problem) else None)) is None:
         return None
