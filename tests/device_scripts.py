@@ -1,14 +1,17 @@
 """Checks that need a process of their own: python tests/device_scripts.py NAME [ARGUMENTS]."""
 
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from gpu_programs import dense, difference, every_method, layer, with_gradient
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from layer_family import family
 
 from fwjax import Problem, solve
+from fwjax._linalg import platforms
 
 
 def batched_gradient(data, dtype=None):
@@ -36,6 +39,45 @@ def sharded_batch(how):
     assert len(found.sharding.device_set) == jax.device_count() > 1
     for shard in found.addressable_shards:
         np.testing.assert_allclose(shard.data, expected[shard.index], atol=1e-9)
+
+
+def accelerator_forms(*names):
+    """The same answers with an accelerator's loops and kernels, whose batched LAPACK calls could hang."""
+    programs = every_method() | {
+        "layer": layer(10, 4),
+        "large": with_gradient(*dense(66), lambda found: found.X),
+    }
+    results = []
+    for platforms.CPU in (("cpu",), ()):
+        jax.clear_caches()
+        lowered = {name: jax.jit(programs[name][0]).lower(programs[name][1]) for name in names}
+        results.append({name: one.compile()(programs[name][1]) for name, one in lowered.items()})
+        if "layer" in names:
+            assert ('num_batch_dims = "1"' in lowered["layer"].as_text()) == (not platforms.CPU)
+    differences = {name: difference(*(result[name] for result in results)) for name in names}
+    assert all(error <= 1e-5 for error in differences.values()), differences
+
+
+def on_another_device():
+    """Plain calls compute where their data is, though NumPy has worked on it between."""
+    import cvxpy as cp
+
+    import fwjax.cvxpy
+
+    device, (costs, A, b, _) = jax.devices()[1], family(4, 1)
+    problem, seen, run = jax.device_put(Problem(costs[0], A, b), device), [], fwjax._solve._along
+
+    def watched(*arguments):
+        solution = run(*arguments)
+        seen.extend(solution.status.devices())
+        return solution
+
+    with mock.patch("fwjax._solve._along", watched):
+        assert solve(problem).X.devices() == fwjax.bound(problem, 2).objective.devices() == {device}
+        X = cp.Variable((4, 4), PSD=True)
+        model = cp.Problem(cp.Minimize(cp.trace(costs[0] @ X)), [cp.trace(X) == 1])
+        np.testing.assert_allclose(model.solve("FWJAX", device=device), np.linalg.eigvalsh(costs[0])[0], 1e-6)
+    assert seen == [device] * 3
 
 
 def distributed(port, rank):

@@ -70,3 +70,14 @@ def every_method(dtype=None):
         "bound": with_gradient(*dense(6, fwjax.bound, k=3, dtype=dtype), lambda solution: solution.objective),
         "sos": with_gradient(*nearest_point(dtype=dtype), lambda result: result.minimizer),
     }
+
+
+def difference(found, expected):
+    """The worst relative difference of two results' arrays. It is infinite unless every status is OPTIMAL."""
+
+    def one(a, b):
+        if np.issubdtype(b.dtype, np.integer):
+            return 0 if np.all((a == fwjax.Status.OPTIMAL) & (b == fwjax.Status.OPTIMAL)) else np.inf
+        return np.linalg.norm(a - b) / np.linalg.norm(b)
+
+    return np.max(jax.tree.leaves(jax.tree.map(one, *jax.device_get((found, expected)))))

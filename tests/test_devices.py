@@ -17,10 +17,10 @@ from layer_family import family
 from fwjax import examples, solve
 
 
-def run(*arguments, devices=1):
+def run(*arguments, devices=1, **settings):
     # A proxy has no part in connections on loopback.
     env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    env |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    env |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"} | settings
     command = [sys.executable, Path(__file__).with_name("device_scripts.py"), *map(str, arguments)]
     done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0 and "passed" in done.stdout, done.stderr[-2000:]
@@ -44,6 +44,17 @@ def test_no_batched_lapack_call_reaches_the_cpu():
     data = family(20, 4)
     text = jax.jit(batched_gradient(data)).lower(data.costs).as_text()
     assert set(re.findall(r'num_batch_dims = "(\d+)"', text)) == {"0"}
+
+
+@pytest.mark.parametrize(
+    "names", [("layer", "large", "PrimalDual, sparse", "sos"), ("FactorWidth", "LowRank", "ADMM", "bound")]
+)
+def test_an_accelerators_forms_give_the_same_answers(names):
+    run("accelerator_forms", *names, PJRT_NPROC="16")  # so many threads that none waits for ever
+
+
+def test_the_data_or_an_option_chooses_the_device():
+    run("on_another_device", devices=2)
 
 
 def test_two_batched_solves_in_one_jit_do_not_hang():

@@ -84,7 +84,7 @@ def row(name):
             return solution, solution.objective, time.perf_counter() - start
 
     solve()
-    solution, value, seconds = common.best_of(solve, lambda found: found[2])
+    solution, value, seconds = common.median_of(solve, lambda found: found[2])
     error = f"{abs(abs(value) - peer[0]) / (1 + peer[0]):.0e}"
     times = map(common.figure, (seconds, peer[2], seconds / peer[2]))
     return [
@@ -125,7 +125,7 @@ def alone(n):
         method._ROUGH = least
         jax.clear_caches()
         jax.block_until_ready(fwjax.solve(problem, fwjax.ADMM(), max_steps=1))
-        seconds, found = common.best_time(
+        seconds, found = common.median_time(
             lambda: jax.block_until_ready(fwjax.solve(problem, fwjax.ADMM())), 1
         )
         print(fwjax.Status(int(found.status)).name, int(found.steps), found.objective, common.figure(seconds))

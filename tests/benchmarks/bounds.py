@@ -43,7 +43,7 @@ def work(solver, name, side, group):
     jax.config.update("jax_enable_compilation_cache", False)
     if solver == "cholesky":
         M, factor = jax.numpy.asarray(np.eye(int(name)) + 1), jax.jit(jax.numpy.linalg.cholesky)
-        return {"seconds": common.best_time(lambda: factor(M).block_until_ready())[0]}
+        return {"seconds": common.median_time(lambda: factor(M).block_until_ready())[0]}
     problem = load(name)
     if solver == "clarabel":
         sys.path.append(str(Path(__file__).parents[1]))
@@ -58,7 +58,7 @@ def work(solver, name, side, group):
     start = time.perf_counter()
     run()
     first = time.perf_counter() - start
-    seconds, solution = common.best_time(run)
+    seconds, solution = common.median_time(run)
     status, objective = fwjax.Status(solution.status).name.lower(), float(solution.objective)
     return {"status": status, "objective": objective, "seconds": seconds, "compile_seconds": first - seconds}
 

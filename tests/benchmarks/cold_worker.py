@@ -95,7 +95,7 @@ def sizes(count, mode):
 def warm(*paths):
     def best(problem):
         timed(fwjax.solve, problem)
-        return common.best_time(lambda: jax.block_until_ready(fwjax.solve(problem)), 30, budget=1)[0]
+        return common.median_time(lambda: jax.block_until_ready(fwjax.solve(problem)), 30, budget=1)[0]
 
     return {"seconds": [best(fwjax.read_sdpa(path)) for path in paths]}
 

@@ -80,32 +80,32 @@ def run(command, limit, cwd=None):
         return Run(None if seconds >= limit else child.returncode, log.read(), seconds, peak)
 
 
-def best_of(measure, seconds, repeats=5, budget=3.0):
-    """The result of `measure()` with the least `seconds(result)`, repeated while `budget` seconds last."""
+def median_of(measure, seconds, repeats=5, budget=3.0):
+    """The result of `measure()` with the median `seconds(result)`, repeated while `budget` seconds last."""
     start, results = time.perf_counter(), [measure()]
     while len(results) < repeats and time.perf_counter() - start < budget:
         results.append(measure())
-    return min(results, key=seconds)
+    return sorted(results, key=seconds)[(len(results) - 1) // 2]
 
 
-def best_time(function, repeats=5, budget=3.0):
-    """The least time that `function()` takes, and its result."""
+def median_time(function, repeats=5, budget=3.0):
+    """The median time that `function()` takes, and its result."""
 
     def measure():
         start = time.perf_counter()
         result = function()
         return time.perf_counter() - start, result
 
-    return best_of(measure, lambda pair: pair[0], repeats, budget)
+    return median_of(measure, lambda pair: pair[0], repeats, budget)
 
 
 def csdp(path, limit=600, repeats=5):
     """Solve with CSDP. It has no clock, so the time of a run that only reads the file is taken off."""
     command = ["csdp", Path(path).resolve()]
     with tempfile.TemporaryDirectory() as folder:  # no param.csdp here
-        done = best_of(lambda: run(command, limit, folder), lambda r: r.seconds, repeats)
+        done = median_of(lambda: run(command, limit, folder), lambda r: r.seconds, repeats)
         stops_early = [*command, "solution", "no-such-start"]
-        reading = best_of(lambda: run(stops_early, limit, folder), lambda r: r.seconds, repeats)
+        reading = median_of(lambda: run(stops_early, limit, folder), lambda r: r.seconds, repeats)
     if done.code is None:
         return Result("time_limit")
     # CSDP's primal is the file's dual.
@@ -146,7 +146,7 @@ def sdpa(path, limit=600, repeats=5):
 
     with tempfile.TemporaryDirectory() as name:
         Path(name, "parameters").write_text("".join(f"{word} ;\n" for word in SDPA_PARAMETERS.split()))
-        return best_of(lambda: measure(Path(name)), lambda result: result.seconds or limit, repeats)
+        return median_of(lambda: measure(Path(name)), lambda result: result.seconds or limit, repeats)
 
 
 def _last(pattern, text, convert=float):

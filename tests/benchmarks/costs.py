@@ -57,7 +57,7 @@ def problems():
 def measured(problem):
     """A step's nanoseconds."""
     compiled = jax.jit(fwjax.solve, compiler_options=compiler_options()).lower(problem).compile()
-    seconds, solution = common.best_time(lambda: jax.block_until_ready(compiled(problem)), 10, budget=1)
+    seconds, solution = common.median_time(lambda: jax.block_until_ready(compiled(problem)), 10, budget=1)
     return 1e9 * seconds / int(solution.steps)
 
 

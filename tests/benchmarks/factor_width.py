@@ -46,7 +46,7 @@ def worker(name, k, variant, auxiliary):
     start = time.perf_counter()
     solve()
     first = time.perf_counter() - start
-    seconds, solution = common.best_time(solve, repeats=7)
+    seconds, solution = common.median_time(solve, repeats=7)
     result = {
         "status": fwjax.Status(solution.status).name.lower(),
         "objective": -float(solution.objective),

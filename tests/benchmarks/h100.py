@@ -1,17 +1,21 @@
 """Compiles for an H100 with no GPU present, and counts: python tests/benchmarks/h100.py [NAME ...]
 
-It needs jax's CUDA plugin (pip install 'jax[cuda13]'). Nothing is run on a GPU. The counts are read from XLA's
-final program, for the usual step: one that takes no branch, and no trip of a loop that has no static count.
-A launch is a fusion, a copy or a call of a library. A wait is a branch, or a test of such a loop.
-With --tree the loops and branches are printed too.
+It needs jax's CUDA plugin (pip install 'jax[cuda13]'). Nothing runs on a GPU. The counts are read from XLA's
+final program, for the least step: one with no trip of a loop that lacks a static count, and the shorter side
+of each branch. A launch is a fusion, a copy or a call of a library. A wait is a branch, or a test of such a
+loop. With --tree the loops and branches are printed too, each with its own launches.
+
+With --every it compiles every entry point with its gradient instead, in float64 and in float32.
 """
 
-import json
+import argparse
 import os
 import re
 import sys
 from pathlib import Path
 from typing import NamedTuple
+
+import common
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # or the plugin looks for a driver
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -130,13 +134,14 @@ class Part(NamedTuple):
             part.show(depth + 1)
 
 
-def counts(name):
+def counts(name, shows_tree=False):
     program = compiled(*PROGRAMS[name][1]())
-    Path(f"/tmp/{name}.hlo").write_text(program.as_text())
     whole, memory = Part.of(program.as_text()), program.memory_analysis()
-    if "--tree" in sys.argv:
+    if shows_tree:
         whole.show()
-    launches, waits = next(part for part in whole.everything() if part.is_step).cost()
+    launches, waits = [part for part in whole.everything() if part.is_step][
+        -1
+    ].cost()  # a start may come first
     return {
         "launches": launches,
         "waits": waits + 1,
@@ -145,7 +150,30 @@ def counts(name):
     }
 
 
-if __name__ == "__main__":
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(PROGRAMS)}; by default all")
+    parser.add_argument("--tree", action="store_true")
+    parser.add_argument("--every", action="store_true")
+    options = parser.parse_args()
+    if options.every:
+        for dtype in ("float64", "float32"):
+            for name, program in programs.every_method(dtype).items():
+                if name in (options.names or [name]):
+                    compiled(*program)
+                    print(f"{name} compiles in {dtype}", flush=True)
+        return
+    if unknown := set(options.names) - set(PROGRAMS):
+        parser.error(f"there is no program {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
-    for name in [word for word in sys.argv[1:] if not word.startswith("--")] or PROGRAMS:
-        print(name, json.dumps(counts(name)), flush=True)
+    print(common.table(["program", "launches a step", "waits a step", "places that wait", "MB"], []))
+    for name in options.names or PROGRAMS:
+        *numbers, size = counts(name, options.tree).values()
+        print(
+            f"| {PROGRAMS[name][0]} | {' | '.join(map(str, numbers))} | {common.figure(size / 1e6, 2)} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

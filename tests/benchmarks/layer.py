@@ -108,7 +108,7 @@ def measure(names, data, expected):
     for _ in range(TURNS):
         for name, (call, _) in calls.items():
             if sum(seconds for seconds, _ in turns[name]) < TURNS:
-                turns[name].append(common.best_time(call, repeats=100, budget=1))
+                turns[name].append(common.median_time(call, repeats=100, budget=1))
     for name, (_, compilation) in calls.items():
         seconds, found = min(turns[name], key=lambda turn: turn[0])
         errors = [relative_error((g + g.T) / 2, e) for g, e in zip(np.asarray(found), expected, strict=False)]

@@ -40,8 +40,8 @@ def work(name, tol):
     def solve(max_steps=2000):
         return jax.block_until_ready(fwjax.solve(problem, fwjax.LowRank(), tol=tol, max_steps=max_steps))
 
-    compiling = common.best_time(lambda: solve(max_steps=0), repeats=1)[0]
-    seconds, solution = common.best_time(solve)
+    compiling = common.median_time(lambda: solve(max_steps=0), repeats=1)[0]
+    seconds, solution = common.median_time(solve)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     V = np.asarray(jax.tree.leaves(solution.factor)[0])
     found = {

@@ -88,7 +88,7 @@ def looking():
 
         calls = (lambda: jax.block_until_ready(fwjax.solve(problem)), first, lambda: face.face_of(problem))
         calls[0]()
-        solving, *times = (common.best_time(call, 10, budget=1)[0] for call in calls)
+        solving, *times = (common.median_time(call, 10, budget=1)[0] for call in calls)
         return [name, common.figure(1e3 * solving), *(f"{time / solving:.1%}" for time in times)]
 
     header = ["problem", "a plain solve, ms", "the first look", "at the same data again"]

@@ -46,8 +46,8 @@ def worker(n, k, devices, tol):
     def measure(solve):
         """The seconds that a step takes."""
         solve(1)
-        start, _ = common.best_time(lambda: jax.block_until_ready(solve(1)))
-        seconds, solution = common.best_time(lambda: jax.block_until_ready(solve(1 + TIMED)), 7, budget=5)
+        start, _ = common.median_time(lambda: jax.block_until_ready(solve(1)))
+        seconds, solution = common.median_time(lambda: jax.block_until_ready(solve(1 + TIMED)), 7, budget=5)
         return (seconds - start) / (int(solution.steps) - 1)
 
     def steps(solve):
@@ -77,7 +77,7 @@ def exchange(jax, mesh, count=2000):
 
     run = jax.jit(jax.shard_map(sums, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False))
     run(1.0)
-    return common.best_time(lambda: run(1.0).block_until_ready())[0] / count
+    return common.median_time(lambda: run(1.0).block_until_ready())[0] / count
 
 
 def measured(n, k, devices, tol):

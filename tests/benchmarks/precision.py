@@ -38,7 +38,7 @@ def worker(case, bits):
     jax.block_until_ready(function(data))
     cold = time.perf_counter() - start
     print(
-        json.dumps([cold, common.best_time(lambda: jax.block_until_ready(function(data)), 50, budget=2)[0]])
+        json.dumps([cold, common.median_time(lambda: jax.block_until_ready(function(data)), 50, budget=2)[0]])
     )
 
 

@@ -79,7 +79,7 @@ def measure(name, targets, W, expected):
     gradient, start = jax.jit(jax.vmap(jax.grad(LAYERS[name](W)))), time.perf_counter()
     gradient = gradient.lower(targets).compile()
     compilation = time.perf_counter() - start
-    seconds, found = common.best_time(lambda: jax.block_until_ready(gradient(targets)), repeats=10)
+    seconds, found = common.median_time(lambda: jax.block_until_ready(gradient(targets)), repeats=10)
     found = (found + found.mT) / 2
     errors = np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2))
     return 1e3 * seconds / len(targets), compilation, np.median(errors), errors.max()

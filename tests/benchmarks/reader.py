@@ -57,8 +57,8 @@ def main():
                 header, lines = kind(int(megabytes * 1e6), np.random.default_rng(0))
                 path.write_text("\n".join([*map(str, header), *lines, ""]))
                 size = path.stat().st_size / 1e6
-                ours, _ = common.best_time(lambda: fwjax.read_sdpa(path), 3)
-                numpy, _ = common.best_time(lambda: np.loadtxt(path, comments="*", skiprows=4), 3)
+                ours, _ = common.median_time(lambda: fwjax.read_sdpa(path), 3)
+                numpy, _ = common.median_time(lambda: np.loadtxt(path, comments="*", skiprows=4), 3)
                 figures = (size, ours, size / ours, ours / numpy)
                 rows.append([kind.__name__.replace("_", " "), *(figure(value, 2) for value in figures)])
     print(

@@ -25,7 +25,7 @@ def run_fwjax(problem, limit, repeats):
     start = time.perf_counter()
     compiled = jax.jit(fwjax.solve, compiler_options=compiler_options()).lower(problem).compile()
     compile_seconds = time.perf_counter() - start
-    seconds, solution = common.best_time(lambda: jax.block_until_ready(compiled(problem)), repeats)
+    seconds, solution = common.median_time(lambda: jax.block_until_ready(compiled(problem)), repeats)
     return solution, {"seconds": seconds, "compile_seconds": compile_seconds}
 
 
@@ -81,7 +81,7 @@ def run_clarabel(problem, limit, repeats):
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, limit
     P = scipy.sparse.csc_matrix((len(p.q), len(p.q)))
-    seconds, found = common.best_time(
+    seconds, found = common.median_time(
         lambda: clarabel.DefaultSolver(P, p.q, p.A, p.b, cones, settings).solve(), repeats
     )
     status = {
@@ -100,7 +100,7 @@ def run_scs(problem, limit, repeats):
     data, cones = {"A": p.A, "b": p.b, "c": p.q}, {"z": p.zeros, "l": p.scalars, "s": p.sizes}
     # Its default accuracy of 1e-4 could never be right by the rule.
     settings = {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 10**8, "time_limit_secs": limit}
-    seconds, found = common.best_time(lambda: scs.solve(data, cones, verbose=False, **settings), repeats)
+    seconds, found = common.median_time(lambda: scs.solve(data, cones, verbose=False, **settings), repeats)
     names = {1: Status.OPTIMAL, -1: Status.PRIMAL_INFEASIBLE, -2: Status.DUAL_INFEASIBLE}
     status = names.get(found["info"]["status_val"], Status.STALLED)
     return p.solution(status, found["info"]["iter"], found["x"], found["s"], found["y"]), {"seconds": seconds}

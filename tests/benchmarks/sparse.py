@@ -41,7 +41,7 @@ def timed(function):
     start = time.perf_counter()
     function()
     first = time.perf_counter() - start
-    seconds, result = common.best_time(function, repeats=3)
+    seconds, result = common.median_time(function, repeats=3)
     return result, {"seconds": seconds, "compile_seconds": max(first - seconds, 0)}
 
 
@@ -89,7 +89,7 @@ def with_clarabel(name):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.chordal_decomposition_complete_dual = False, False
         settings.chordal_decomposition_merge_method = method
-        return common.best_time(lambda: clarabel.DefaultSolver(*data, settings).solve(), repeats=3)
+        return common.median_time(lambda: clarabel.DefaultSolver(*data, settings).solve(), repeats=3)
 
     seconds, found = min(map(merging, ["none", "parent_child"]), key=lambda pair: pair[0])
     status = str(found.status).lower()

@@ -23,7 +23,7 @@ def warm(function, *arguments):
     from fwjax._linalg.programs import compiler_options
 
     compiled = jax.jit(function, compiler_options=compiler_options()).lower(*arguments).compile()
-    return common.best_time(lambda: jax.block_until_ready(compiled(*arguments)), 40, budget=2)[0]
+    return common.median_time(lambda: jax.block_until_ready(compiled(*arguments)), 40, budget=2)[0]
 
 
 def files(*names, method=None):

@@ -31,7 +31,7 @@ def timed(function, *arguments, **options):
         return jax.block_until_ready(function(*arguments, **options))
 
     call()
-    return common.best_time(call, repeats=3, budget=1)
+    return common.median_time(call, repeats=3, budget=1)
 
 
 def cell(steps, seconds, note=""):

@@ -66,7 +66,7 @@ def value(weight):
 def test_a_batch_that_cannot_fit_is_refused(monkeypatch, function, shape):
     monkeypatch.setenv("FWJAX_MEMORY_GB", "24")
     with pytest.raises(MemoryError, match=r"in a batch of 4,000 needs about [\d.]+ GB.*jax\.lax\.map"):
-        jax.eval_shape(function, np.ones(shape))
+        jax.jit(function).lower(np.ones(shape))
 
 
 def test_what_a_batch_shares_counts_once(monkeypatch):

@@ -73,4 +73,4 @@ def test_a_batch_whose_states_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setenv("FWJAX_MEMORY_GB", "1")
     starts = jax.ShapeDtypeStruct((10**7,), np.int32)
     with pytest.raises(MemoryError, match="in a batch of 10,000,000"):
-        jax.eval_shape(jax.vmap(lambda start: countdown(start, np.ones(3, complex))), starts)
+        jax.jit(jax.vmap(lambda start: countdown(start, np.ones(3, complex)))).lower(starts)

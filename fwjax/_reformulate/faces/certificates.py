@@ -167,7 +167,7 @@ def _range_of(space: Subspace, x: np.ndarray) -> Range | None:
         values, basis = np.linalg.eigh(_matrix(diagonal[members], entries[own], *place))
         is_zero = abs(values) <= space.accuracy.noise * values[-1]
         is_positive = values > space.accuracy.doubt * values[-1]
-        if not (is_zero | is_positive).all():
+        if not (is_zero | is_positive).all() or values[0] < -space.accuracy.negative * values[-1]:
             return None
         if rank := int(is_positive.sum()) % len(members):
             R, order = scipy.linalg.qr(basis[:, is_positive].T, mode="r", pivoting=True)

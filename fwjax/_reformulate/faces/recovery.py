@@ -24,6 +24,7 @@ from fwjax._judge.verdict import loose_tolerance, reviewed
 from fwjax._linalg import stop_gradient, xp
 from fwjax._linalg.gather import assemble, beside
 from fwjax._reformulate import tables
+from fwjax._reformulate.faces.face import KEPT
 from fwjax._reformulate.faces.restriction import Restriction
 from fwjax._reformulate.faces.table import LARGEST, array, congruence, inverse_bases
 
@@ -31,6 +32,7 @@ _BISECTIONS = 8  # of the binary logarithm of a certificate's weight, which they
 _ROUNDINGS = 2  # that adding a certificate leaves in each entry
 # As powers of the rounding unit: the weight of a fit's lesser aim, and the error that a ray may have.
 _LESSER, _RAY_ERROR = 0.27, 0.6
+_GROSS = 0.1
 
 
 class _Moves(NamedTuple):
@@ -79,7 +81,9 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
     units = [1 + abs(flat(stop_gradient(constants))).max(initial=0) for constants in ([data.b], cost)]
     residuals = [primal], [flat(slack) - flat(S), c - (F.T * y).sum(1)]
     errors = [linalg.norm(stop_gradient(r)) / unit for r, unit in zip(residuals, units, strict=True)]
-    solution = reviewed(solution, tol, *errors)
+    solution = reviewed(
+        solution, tol, *errors, _tilt(restriction, *stop_gradient((Y, Z, solution.objective)))
+    )
 
     errors, duality = [solution.primal_residual, solution.dual_residual], solution.duality
     for is_dual in dict.fromkeys(found.is_dual for found in reversed(face.rounds)):
@@ -114,6 +118,23 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
     return solution.replace(
         **matrices, y=y, free=u, primal_residual=errors[0], dual_residual=errors[1], duality=duality
     )
+
+
+def _tilt(restriction: Restriction, Y: Sequence[Any], Z: Sequence[Any], objective: Any) -> Any:
+    """The relative change of the value if the face turned as far as rounding allows; 0 unless that is gross.
+
+    A matrix that is psd to rounding fixes its null space only to the root of that. Data that has a face
+    exactly loses nothing by it, so only a value that the turn would change altogether is in doubt.
+    """
+    face = restriction.face
+    turned = [k for k in restriction.touched if face.bases[k] is not None]
+    if not turned:
+        return 0
+    kept = [(level[:, :, None] == KEPT) & (level[:, None, :] == KEPT) for level in restriction.levels]
+    own, other = (linalg.norm([xp.where(kept[k], M[k], 0) for k in turned]) for M in (Y, Z))
+    effect = face.known.accuracy.noise**0.5 * linalg.norm([_product(Y[k], Z[k]) for k in turned])
+    share = effect / (1 + 2 * abs(objective) + own * other)
+    return xp.where(share > _GROSS, share, 0)
 
 
 def _recovered(

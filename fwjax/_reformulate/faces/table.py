@@ -31,15 +31,19 @@ class TooLargeError(Exception):
 
 
 class Accuracy(NamedTuple):
-    """A sum that is at most `noise` times its terms is zero, and one that is above `doubt` is not."""
+    """A sum that is at most `noise` times its terms is zero, and one that is above `doubt` is not.
+
+    An eigenvalue's error is of second order, so one that is below zero by `negative` is not zero either.
+    """
 
     noise: float
     doubt: float
+    negative: float
 
     @classmethod
     def of(cls, rounding: float) -> Accuracy:
         noise = max(16 * rounding, 1e-12)  # the search itself rounds too
-        return cls(noise, noise**0.75)
+        return cls(noise, noise**0.75, max(16 * rounding, 2e-14))
 
 
 class Known(NamedTuple):
@@ -97,7 +101,7 @@ class Known(NamedTuple):
         new = in_basis(finite, T)
         values, terms = storage.entries(new), storage.entries(in_basis(storage.mapped(abs, finite), abs(T)))
         parts: Any = values.view(float).reshape(*values.shape, -1) if values.size else values.real[..., None]
-        is_zero, is_unclear = (abs(parts) <= share * terms[..., None] for share in self.accuracy)
+        is_zero, is_unclear = (abs(parts) <= share * terms[..., None] for share in self.accuracy[:2])
         parts = np.where(is_zero, 0, np.where(is_unclear, np.nan, parts))
         if np.isnan(storage.entries(stack)).any():
             parts[storage.entries(in_basis(storage.mapped(xp.isnan, stack), abs(T))) > 0] = np.nan
