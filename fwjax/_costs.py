@@ -22,7 +22,7 @@ NEGLIGIBLE = 25_000  # what padding may add unasked
 SMALL = 250_000  # less is not worth a program of its own
 CHEAP = 2_500_000  # up to here the steps onto the central path, and a second attempt, are worth their time
 UNOPTIMISED = 1_000_000  # up to here it takes tens or hundreds of solves to repay LLVM's optimiser
-LIGHTLY_OPTIMISED = 8_000_000  # and up to here its higher levels gain nothing
+LIGHTLY_OPTIMISED = 8_000_000  # and up to here its higher levels gain little
 ACCELERATED = 2_500_000  # not measured: a step's 250 launches on a GPU, at 10 microseconds each
 LARGE = 50_000_000  # a solve takes about as long as compiling it
 LONG = 2_000_000_000  # of as many steps as a method allows: a plain call then runs so that it can be stopped
@@ -34,6 +34,10 @@ CLIQUES, CLIQUES_GAIN = 8_000_000, 1.4  # a decomposed problem takes more steps,
 # the fronts or all the blocks cost.
 LOOP, LOOP_SHARE = 800_000, 0.1
 STACK, STACK_SHARE = 3_000_000, 0.4
+
+# Not of a step: compiling an optimised program, and padding and scaling a problem in NumPy.
+COMPILATION, HOST = 3_000_000_000, 8_000_000
+SLOWDOWN = {0: 3.5, 1: 1.2, None: 1}  # of a step, by the level of LLVM's optimiser
 
 INVERTED_ORDER = 64  # up to here a Cholesky factor is inverted, so that solving with it is a product
 _CACHED = 1000  # the order at which misses of the cache double the cost of a gather

@@ -104,7 +104,9 @@ def solve_as_given(
 
     is_outermost = linalg.is_eager((problem, start, settings))
     is_plain = is_outermost and not linalg.is_far(problem)
-    call = Call(start, settings.is_smoothed, is_plain, is_outermost, outline=outline)
+    call = Call(
+        start, settings.is_smoothed, is_plain, is_outermost, outline=outline, history=length, verbose=verbose
+    )
     call = call._replace(device=linalg.home((problem, start))) if call.is_plain else call
     if time_limit is not None and time_limit != math.inf:
         if not call.is_outermost:
@@ -113,11 +115,11 @@ def solve_as_given(
             )
         call = call._replace(time_limit=float(positive_number("time_limit", time_limit, float)))
     route = choose(problem, algorithm, settings, call)
-    solution = _along(route, algorithm, call, length, verbose)
+    solution = _along(route, algorithm, call)
 
     def again(other: Problem, is_whole: bool = False) -> Solution:
-        fresh = call._replace(start=None, outline=None, is_whole=is_whole)
-        return _along(choose(other, algorithm, settings, fresh), algorithm, fresh, None, verbose)
+        fresh = call._replace(start=None, outline=None, is_whole=is_whole, history=None)
+        return _along(choose(other, algorithm, settings, fresh), algorithm, fresh)
 
     if has_two_sides and any(reformulation.may_have_gap for reformulation in route.reformulations):
         solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
@@ -129,9 +131,9 @@ def solve_as_given(
     return solution
 
 
-def _along(route: Route, algorithm: Algorithm, call: Call, length: int | None, verbose: bool) -> Solution:
+def _along(route: Route, algorithm: Algorithm, call: Call) -> Solution:
     point = algorithm.prepare(route.problem, route.settings, route.forward(call.start))
-    if verbose:
+    if call.verbose:
         print(route, flush=True)
     # NumPy scales a plain call's data unless it is large, so that less is compiled.
     data: Any = route.problem
@@ -139,7 +141,7 @@ def _along(route: Route, algorithm: Algorithm, call: Call, length: int | None, v
         data = Scaled(*scale_on_host(data, algorithm.feels_units), stacked(data).layout)
     if call.device is not None:
         data = jax.device_put(data, call.device)
-    arguments = data, algorithm, route.settings, point, length, verbose
+    arguments = data, algorithm, route.settings, point, call.history, call.verbose
     if route.is_in_pieces:
         return route.back(pieces.solve(*arguments, route.level, call.time_limit))
     return route.back(_compiled[route.level](*arguments))

@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -46,6 +47,12 @@ QUICK = (
 def pytest_itemcollected(item):
     if item.path.relative_to(Path(__file__).parent).as_posix().startswith(QUICK):
         item.add_marker(pytest.mark.quick)
+
+
+@pytest.fixture(autouse=True)
+def _no_call_has_been_repeated(monkeypatch):
+    """Which program a plain call runs must not depend on the tests before."""
+    monkeypatch.setattr("fwjax._methods.repeats.ledger", import_module("fwjax._methods.repeats").Ledger())
 
 
 def _third_party(name):

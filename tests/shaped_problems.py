@@ -11,7 +11,7 @@ from fwjax._reformulate.reformulation import Call
 
 def shared(problem):
     """The problem as a plain call pads it."""
-    return padded(problem, Call(is_plain=True)).problem
+    return padded(problem, Call(is_plain=True), is_shared=True).problem
 
 
 def feasible(seed, sizes, m, is_complex=False, fill=1.0):

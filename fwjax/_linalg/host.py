@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 
@@ -22,7 +23,8 @@ def is_traced(tree: Any) -> bool:
 
 def is_staged() -> bool:
     """Whether the caller runs inside `jit`, or inside a loop or branch of JAX's."""
-    return isinstance(jax.device_put(0), jax.core.Tracer)  # there even a constant is traced
+    # There even a constant is traced. Elsewhere this operation costs next to nothing.
+    return isinstance(checkpoint_name(0, "is_staged"), jax.core.Tracer)
 
 
 def is_eager(tree: Any) -> bool:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from fwjax._linalg.devices import default_device, is_accelerator
 from fwjax._linalg.host import is_staged, is_traced
@@ -41,6 +40,12 @@ class _Recent:
 _compiled, _staged = _Recent(), _Recent()
 
 
+def signature(tree: Any) -> Any:
+    """All of a pytree but its values."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+
+
 def jit(
     function: Callable[..., Any],
     static_argnums: Sequence[int] = (),
@@ -63,11 +68,9 @@ def jit(
     def call(*args: Any, **kwargs: Any) -> Any:
         arguments = dict(zip(names, args, strict=False)) | kwargs
         fixed = tuple(arguments.pop(name, None) for name in static)
-        leaves, structure = jax.tree.flatten(arguments)
-        types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         is_part = is_staged()
-        is_outermost = not is_part and not is_traced(leaves)
-        key: Any = (call, is_outermost and default_device(), fixed, structure, types)
+        is_outermost = not is_part and not is_traced(arguments)
+        key: Any = (call, is_outermost and default_device(), fixed, signature(arguments))
         return (_staged if is_part else _compiled).get(key, lambda: make(is_outermost))(*args, **kwargs)
 
     return standard_promotion(call)

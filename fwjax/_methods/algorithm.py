@@ -38,7 +38,8 @@ class Algorithm(abc.ABC):
     proves_infeasibility: ClassVar[bool] = True
     # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
     has_cost_model: ClassVar[bool] = False
-    level: ClassVar[int | None] = None  # without a cost model, the `Route.level` of a plain call
+    usual_steps: ClassVar[int] = 20  # about what a run costs, in steps of `PrimalDual`
+    level: ClassVar[int | None] = None  # without a cost model, the `Route.level` of a first plain call
 
     @abc.abstractmethod
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Any:

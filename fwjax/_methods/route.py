@@ -1,12 +1,14 @@
 """How a problem is solved: its reformulations, its factor, and how it is compiled and batched.
 
-All of it is decided here, before anything is traced, from shapes and patterns and by the model in `_costs`.
+All of it is decided here, before anything is traced, by the model in `_costs`: from shapes and patterns, and
+from how often a plain call has met them before.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from fwjax import _costs as costs
@@ -15,7 +17,10 @@ from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._linalg.pool import pool_width
+from fwjax._linalg.programs import signature
+from fwjax._methods import repeats
 from fwjax._methods.algorithm import Algorithm
+from fwjax._reformulate.pad import padded
 from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Call, Reformulation
 from fwjax._systems.factorise import sparse_structure
@@ -64,37 +69,63 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
         if found := reformulate(problem, call):
             problem = found.problem
             reformulations.append(found)
+
+    # A plain call starts on a program that is soon compiled, and moves to its own once that has been repaid.
+    exact, own = problem, _program(problem, algorithm, settings, call) if call.is_plain else None
+    is_exact = own is None or repeats.ledger.is_repaid(own)
+    if algorithm.has_cost_model and (found := padded(problem, call, is_shared=not is_exact)):
+        problem = found.problem
+        reformulations.append(found)
+    level = None if is_exact else _level(problem, algorithm)
+    if not is_exact and (level is not None or problem is not exact):
+        repeats.ledger.charge(
+            own, costs.HOST + _work(problem, algorithm, level) - _work(exact, algorithm, None)
+        )
+
     is_long = (
         call.is_outermost
         and step_cost(stacked(problem), with_sparse=False) * algorithm.max_steps > costs.LONG
     )
-    is_in_pieces = is_long or call.time_limit < math.inf
-    if not algorithm.has_cost_model:
-        return Route(
-            tuple(reformulations), problem, settings, algorithm.level if call.is_plain else None, is_in_pieces
-        )
+    settings = _with_costs(problem, settings) if algorithm.has_cost_model else settings
+    return Route(tuple(reformulations), problem, settings, level, is_long or call.time_limit < math.inf)
 
-    data = stacked(problem)
-    groups, m = data.layout.groups, len(data.b)
+
+def _with_costs(problem: Problem, settings: Settings) -> Settings:
+    groups, m = stacked(problem).layout.groups, len(problem.b)
     as_dense = costs.dense_factor(m) + sum(group.count * costs.block(group.size, m) for group in groups)
     entries = sum(group.count * group.size**2 for group in groups)
     state = 7 * entries + 3 * m + 50  # the size of an `Iterate`: two points, two factors, and the residuals
-    settings = dataclasses.replace(
+    return dataclasses.replace(
         settings,
         structure=sparse_structure(problem),
         pool=pool_width(state),
         is_centred=bool(as_dense <= costs.CHEAP),
     )
-    return Route(
-        tuple(reformulations), problem, settings, _level(problem) if call.is_plain else None, is_in_pieces
+
+
+def _program(problem: Problem, algorithm: Algorithm, settings: Settings, call: Call) -> Hashable:
+    """What decides whether two plain calls run the same program."""
+    return (
+        signature((problem, algorithm, settings)),
+        call.start is None,
+        call.history,
+        call.verbose,
+        call.device,
     )
 
 
-def _level(problem: Problem) -> int | None:
-    """The level of LLVM's optimiser that solving it repays, or None for the highest."""
+def _level(problem: Problem, algorithm: Algorithm) -> int | None:
+    """The level of LLVM's optimiser that one solve repays, or None for the highest."""
     data = stacked(problem)
+    if not algorithm.has_cost_model:
+        return algorithm.level
     if step_cost(data, with_sparse=False) > costs.LIGHTLY_OPTIMISED:
         return None
     # The gathers of a static pattern lose most without the optimiser.
     has_pattern = any(storage.pattern(A) is not None for A in data.A)
     return 0 if step_cost(data) <= costs.UNOPTIMISED / (1 + has_pattern) else 1
+
+
+def _work(problem: Problem, algorithm: Algorithm, level: int | None) -> float:
+    """What a usual run takes at that level."""
+    return algorithm.usual_steps * step_cost(stacked(problem)) * costs.SLOWDOWN[level]

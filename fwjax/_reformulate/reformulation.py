@@ -22,6 +22,7 @@ class Call(NamedTuple):
         is_whole: whether to keep the whole cone, though a face of it holds every feasible point.
         outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
         time_limit: in seconds, for each run of an outermost call.
+        history: the number of entries to keep room for.
     """
 
     start: Any = None
@@ -33,6 +34,8 @@ class Call(NamedTuple):
     is_whole: bool = False
     outline: Problem | None = None
     time_limit: float = float("inf")
+    history: int | None = None
+    verbose: bool = False
 
 
 class Reformulation(NamedTuple):

@@ -1,6 +1,6 @@
 """What compiling costs: each figure comes from a new process, with no cache on disk.
 
-python tests/benchmarks/cold.py [cvxpy graphs unshared first sizes warm] [--baseline CHECKOUT]
+python tests/benchmarks/cold.py [cvxpy graphs unshared first sizes repeated] [--baseline CHECKOUT]
 """
 
 import argparse
@@ -14,8 +14,7 @@ import common
 from common import figure, table
 
 ROOT = Path(__file__).resolve().parents[2]
-SMALL = ["truss1", "control1", "hinf1", "infd1", "qap5", "theta1", "mcp100"]
-WARM = [*SMALL, "control3", "arch0", "theta2", "theta3", "mcp250-1", "gpp250-1", "qap9", "truss8"]
+SMALL = ["truss1", "control1", "qap5", "theta1", "mcp100"]
 
 
 def measure(*arguments, checkout=ROOT):
@@ -28,8 +27,10 @@ def measure(*arguments, checkout=ROOT):
     return json.loads(done.output.splitlines()[-1]) | {"MB": done.peak_bytes / 1e6}
 
 
-def least(options, *arguments, checkout=ROOT):
-    return min(measure(*arguments, checkout=checkout)["seconds"] for _ in range(options.repeats))
+def median(options, *arguments, checkout=ROOT):
+    return statistics.median(
+        measure(*arguments, checkout=checkout)["seconds"] for _ in range(options.repeats)
+    )
 
 
 def cvxpy(options):
@@ -50,7 +51,7 @@ def sweep(*arguments):
 
 
 def graphs(options):
-    return sweep("graphs")
+    return sweep("many_graphs")
 
 
 def unshared(options):
@@ -58,43 +59,39 @@ def unshared(options):
 
 
 def first(options):
+    cases = {name: ("first", options.folder / f"{name}.dat-s") for name in options.problems or SMALL}
     rows = []
-    for name in options.problems or SMALL:
-        path = options.folder / f"{name}.dat-s"
-        new, old = (
-            tree and least(options, "first", path, checkout=tree) for tree in (ROOT, options.baseline)
-        )
-        rows.append([name, *map(figure, (new, old, old and new / old))])
-    return table(["problem", "first solve (s)", "baseline's", "ratio"], rows)
+    for name, case in (
+        cases | {"`FactorWidth(2)`, n = 21": ["paper"], "the layer, n = 10": ["gradient"]}
+    ).items():
+        new, old = (tree and median(options, *case, checkout=tree) for tree in (ROOT, options.baseline))
+        rows.append([name, *(figure(value, 2) for value in (new, old, old and new / old))])
+    return table(["problem", "first call (s)", "baseline's", "ratio"], rows)
 
 
 def sizes(options):
     rows = []
     for mode in ("plain", "jit"):
-        one, twenty = (least(options, "sizes", count, mode) for count in (1, 20))
+        one, twenty = (median(options, "sizes", count, mode) for count in (1, 20))
         rows.append([mode, *map(figure, (one, twenty, twenty / one))])
     return table(["call", "one size (s)", "twenty sizes (s)", "ratio"], rows)
 
 
-def warm(options):
-    names = options.problems or WARM
-    paths = [options.folder / f"{name}.dat-s" for name in names]
-    new, old = (
-        tree and measure("warm", *paths, checkout=tree)["seconds"] for tree in (ROOT, options.baseline)
-    )
-    rows = [
-        [name, *map(figure, (1e3 * a, b and 1e3 * b, b and a / b))]
-        for name, a, b in zip(names, new, old or [None] * len(new), strict=True)
-    ]
-    return table(["problem", "later solve (ms)", "baseline's", "ratio"], rows)
+def repeated(options):
+    rows = []
+    for name in options.problems or [*SMALL, "arch0", "truss8"]:
+        run = measure("repeated", options.folder / f"{name}.dat-s")
+        times = (figure(1e3 * run[key]) for key in ("early", "plain", "jit"))
+        rows.append([name, run["calls"] or "-", *times])
+    return table(["problem", "moves after", "plain, before (ms)", "plain, after", "`jit`"], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cvxpy, graphs, unshared, first, sizes, warm)}
+    parts = {part.__name__: part for part in (cvxpy, graphs, unshared, first, sizes, repeated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
     parser.add_argument("--baseline", type=Path, help="a checkout of another version to compare with")
-    parser.add_argument("--problems", nargs="*", help="SDPLIB's, for first and warm")
+    parser.add_argument("--problems", nargs="*", help="SDPLIB's, for first and repeated")
     parser.add_argument("--folder", type=Path, default=common.SDPLIB)
     parser.add_argument("--count", type=int, default=1000, help="the problems of unshared")
     parser.add_argument("--repeats", type=int, default=3, help="processes for each of first and sizes")

@@ -5,10 +5,11 @@ import sys
 import time
 from pathlib import Path
 
-import common
 import jax
 import numpy as np
 from compiles import compilations
+from graphs import torus
+from layer_family import family
 from shaped_problems import feasible, theta
 
 import fwjax
@@ -71,7 +72,7 @@ def sweep(count, case):
     return figures
 
 
-def graphs():
+def many_graphs():
     return sweep(320, lambda k: (theta(12 if k < 300 else 45, k, density=0.5), {}))
 
 
@@ -92,12 +93,31 @@ def sizes(count, mode):
     return {"seconds": seconds}
 
 
-def warm(*paths):
-    def best(problem):
-        timed(fwjax.solve, problem)
-        return common.median_time(lambda: jax.block_until_ready(fwjax.solve(problem)), 30, budget=1)[0]
+def gradient():
+    costs, A, b, G = family(10, 256)
+    layer = jax.jit(jax.vmap(jax.grad(lambda C: (G * fwjax.solve(fwjax.Problem(C, A, b)).X).sum())))
+    return {"seconds": timed(layer, costs)[1]}
 
-    return {"seconds": [best(fwjax.read_sdpa(path)) for path in paths]}
+
+def paper():
+    return {"seconds": timed(fwjax.solve, torus(3, 7), fwjax.FactorWidth(2))[1]}
+
+
+def repeated(path, limit=15):
+    """A loop of plain calls until one compiles again; and then in turns with the same call under `jit`."""
+    problem, jitted, early = fwjax.read_sdpa(path), jax.jit(fwjax.solve), []
+    timed(fwjax.solve, problem), timed(jitted, problem)
+    while sum(early) < limit and not (call := timed(fwjax.solve, problem))[2]:
+        early.append(call[1])
+
+    def once(function):
+        start = time.perf_counter()
+        jax.block_until_ready(function(problem))
+        return time.perf_counter() - start
+
+    turns = [(once(fwjax.solve), once(jitted)) for _ in range(int(np.clip(1 / np.median(early), 7, 200)))]
+    plain, under_jit = np.median(turns, 0)
+    return {"early": np.median(early), "calls": call[2] and len(early) + 1, "plain": plain, "jit": under_jit}
 
 
 if __name__ == "__main__":

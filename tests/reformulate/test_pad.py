@@ -153,7 +153,7 @@ def test_under_jit_twenty_block_sizes_become_a_few_stacks(is_sparse):
         C, A, b = feasible(0, sizes, 6, fill=0.3)
         return Problem(C, tuple(list(map(scipy.sparse.coo_array, a)) for a in A) if is_sparse else A, b)
 
-    assert len(stacked(pad.padded(problem(range(2, 22)), Call()).problem).A) <= 2
+    assert len(stacked(pad.padded(problem(range(2, 22)), Call(), is_shared=False).problem).A) <= 2
 
 
 def test_merged_blocks_have_the_right_derivatives_under_vmap():

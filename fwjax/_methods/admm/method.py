@@ -84,6 +84,7 @@ class Iterate(NamedTuple):
 @dataclass(frozen=True)
 class Splitting(Algorithm):
     max_steps: ClassVar[int] = 10_000
+    usual_steps: ClassVar[int] = 200
     tolerance: ClassVar[float] = 1e-6
     reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, watched)
     takes_second_order: ClassVar[bool] = True

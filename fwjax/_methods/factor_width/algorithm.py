@@ -44,6 +44,8 @@ class PredictorCorrector(Algorithm):
     start: Start = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 20_000
+    usual_steps: ClassVar[int] = 500
+    level: ClassVar[int | None] = 1
     reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, as_semidefinite, watched)
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:

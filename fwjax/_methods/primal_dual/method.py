@@ -26,7 +26,6 @@ from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
 from fwjax._reformulate.faces.signs import watched
-from fwjax._reformulate.pad import padded
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
 
@@ -48,7 +47,7 @@ class PrimalDual(Method):
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 150
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, watched, padded)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, watched)
     takes_every_cone: ClassVar[bool] = True
     takes_second_order: ClassVar[bool] = True
     has_cost_model: ClassVar[bool] = True

@@ -82,7 +82,7 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
     residuals = [primal], [flat(slack) - flat(S), c - (F.T * y).sum(1)]
     errors = [linalg.norm(stop_gradient(r)) / unit for r, unit in zip(residuals, units, strict=True)]
     solution = reviewed(
-        solution, tol, *errors, _tilt(restriction, *stop_gradient((Y, Z, solution.objective)))
+        solution, tol, errors[0], errors[1], _tilt(restriction, *stop_gradient((Y, Z, solution.objective)))
     )
 
     errors, duality = [solution.primal_residual, solution.dual_residual], solution.duality

@@ -43,7 +43,7 @@ class Accuracy(NamedTuple):
     @classmethod
     def of(cls, rounding: float) -> Accuracy:
         noise = max(16 * rounding, 1e-12)  # the search itself rounds too
-        return cls(noise, noise**0.75, max(16 * rounding, 2e-14))
+        return cls(noise, noise**0.75, max(16 * rounding, 5e-14))
 
 
 class Known(NamedTuple):

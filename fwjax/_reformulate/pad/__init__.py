@@ -30,12 +30,11 @@ from fwjax._systems.factorise import require_memory, sparse_structure
 _COSTLIER_FACTOR = 2  # the most that merging may add to the work of a sparse factorisation
 
 
-def padded(problem: Problem, call: Call) -> Reformulation | None:
-    """A plain call gets the shape of its size class, and a traced one few block sizes."""
+def padded(problem: Problem, call: Call, is_shared: bool) -> Reformulation | None:
+    """With the shape of its size class if its program `is_shared`, and otherwise with few block sizes."""
     if call.is_stepped:
         return None
-    require_memory(problem)  # before any of its data is made dense
-    found = _shared(linalg.to_numpy(problem)) if call.is_plain else _merged(problem)
+    found = _shared(problem) if is_shared else _merged(problem, call.is_plain)
     if found is None or not call.is_plain:
         return found
 
@@ -47,12 +46,14 @@ def padded(problem: Problem, call: Call) -> Reformulation | None:
     return found._replace(forward=lambda start: found.forward(linalg.to_numpy(start)), back=back)
 
 
-def _merged(problem: Problem) -> Reformulation | None:
+def _merged(problem: Problem, is_plain: bool = False) -> Reformulation | None:
     """The problem with few block sizes, or None if it has few already. Its data may be traced."""
     data = stacked(problem)
     packings = shapes.merged(data)
     if len(packings) == len(data.A) or data.used:  # what is padded already has chosen its few sizes
         return None
+    require_memory(problem)  # before any of its data is made dense
+    data = stacked(problem := linalg.to_numpy(problem) if is_plain else problem)
     A = [
         (packed_sparse if storage.is_sparse(data.A[packing.places[0].source]) else packed)(packing, data.A)
         for packing in packings
@@ -64,14 +65,13 @@ def _merged(problem: Problem) -> Reformulation | None:
 
 
 def _shared(problem: Problem) -> Reformulation | None:
-    """The problem in the shape of its size class, or `_merged` if it is better off with a program of its own.
-
-    Its data is NumPy's.
-    """
+    """The problem in the shape of its size class, or `_merged` if that would not pay."""
     data = stacked(problem)
     m, p = shapes.constraint_class(data), shapes.row_class(_free_count(data))
     if step_cost(data, with_sparse=False) > costs.LARGE or sparse_structure(problem):
-        return _merged(problem)
+        return _merged(problem, True)
+    require_memory(problem)
+    data = stacked(problem := linalg.to_numpy(problem))
     packings = shapes.shared(data.layout.groups, m)
     A = [shared_constraints(packing, data.A, m) for packing in packings]
     if any(stack is None for stack in A):

@@ -57,7 +57,7 @@ def test_a_large_solution_is_no_certificate_where_no_scaling_helps():
     for small, basis in itertools.product(10.0 ** -np.arange(3, 12), bases):
         solution = solve(thin(small, basis))
         if Status(solution.status) in INFEASIBLE:  # only where the data's last digits decide that
-            assert small**2 / 4 < 1e-14 and verify(thin(small, basis), solution)
+            assert small**2 / 4 < 5e-14 and verify(thin(small, basis), solution)
         assert solution.status != Status.OPTIMAL or solution.objective == pytest.approx(1 / small, rel=1e-5)
 
 
