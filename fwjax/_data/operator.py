@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwjax import _costs as costs
 from fwjax._data.arrangement import Arrangement, arrangement
 from fwjax._data.layout import Stacks
 from fwjax._data.storage import Indexed, Pattern, Sparse
-from fwjax._linalg import matvec, namespace, sym, xp
+from fwjax._linalg import matmul, matvec, namespace, sym, xp
 from fwjax._linalg.basic import row_sums, total
 from fwjax._linalg.gather import assemble, constant, scatter, take
 
@@ -92,6 +93,15 @@ class SparseStack:
         row, place = self.indices()
         terms = self.values.conj() * take(X.reshape(-1), constant(place))
         return assemble(terms.real, row, self.pattern.shape[0])
+
+    def apply_listed(self, G: jax.Array) -> jax.Array:
+        """The listed constraints at each of the matrices G (h, count, n, n), as (h, m)."""
+        (row, place), m, flat = self.indices(), self.pattern.shape[0], G.reshape(len(G), -1)
+        used, column = np.unique(place, return_inverse=True)
+        if len(G) == 1 or costs.FLOP * m * len(used) > costs.GATHER * len(place):
+            return jax.vmap(self._apply_sparse)(G)
+        table = assemble(self.values.conj(), row * len(used) + column, m * len(used)).reshape(m, -1)
+        return matmul(table, take(flat.T, constant(used))).real.T
 
     def apply(self, X: jax.Array) -> jax.Array:
         m, rows = self.pattern.shape[0], self.arranged.dense_rows

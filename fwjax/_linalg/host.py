@@ -21,6 +21,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_concrete(leaf: Any) -> bool:
+    """Whether this process can read an array's values."""
+    return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
+
+
 def is_staged() -> bool:
     """Whether the caller runs inside `jit`, or inside a loop or branch of JAX's."""
     # There even a constant is traced. Elsewhere this operation costs next to nothing.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from fwjax import _costs as costs
@@ -14,6 +13,7 @@ from fwjax._data import storage
 from fwjax._data.layout import Group
 from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.storage import Pattern, Sparse
+from fwjax._linalg.host import is_concrete
 from fwjax._systems.elimination import incidence
 
 
@@ -62,7 +62,7 @@ def without_zeros(problem: Problem, is_wanted: Callable[[Group, Any], bool] = la
 
 def _pruned(stack: Any, is_cost: bool) -> Any:
     stored = storage.entries(stack)
-    if isinstance(stored, jax.core.Tracer) or not getattr(stored, "is_fully_addressable", True):
+    if not is_concrete(stored):
         return stack
     values = np.asarray(stored)
     if (pattern := storage.pattern(stack)) is not None:

@@ -30,11 +30,13 @@ class Bucket:
 
     Attributes:
         constraint: (b, q), with m for padding.
-        rows: (b, q, r), the rows that the term touches.
+        rows: (b, q, r), the rows that the term touches; or if it `is_covered`, rows that hold every entry or
+            its mirror image. A term of a Lyapunov equation touches all the rows, but lies in two.
         entry: (b, q, w), indices into the stack's entries.
         weight: (b, q, w): 1 off the diagonal, 1/2 on it, and 0 for padding.
         position: (b, q, w), indices into the part's positions.
-        local: (b, q, w), flat positions in the term's own r x r matrix.
+        local: (b, q, w), flat positions in the term's own r x r matrix, or in those r whole rows.
+        is_mirrored: (b, q, w), whether those rows hold the entry's mirror image; None unless it `is_covered`.
         chunks: how many pieces, dividing q, to take the terms in.
     """
 
@@ -44,7 +46,12 @@ class Bucket:
     weight: np.ndarray
     position: np.ndarray
     local: np.ndarray
+    is_mirrored: np.ndarray | None
     chunks: int
+
+    @property
+    def is_covered(self) -> bool:
+        return self.is_mirrored is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +78,7 @@ def cost_of(pattern: Pattern) -> float:
         terms = sum(bucket.rows.shape[1] for bucket in part.buckets)
         for bucket in part.buckets:
             (b, q, r), w = bucket.rows.shape, bucket.entry.shape[2]
-            total += _cost(b, q, r, w, terms, part.i.shape[1], pattern.shape[2])
+            total += _cost(b, q, r * (1 + bucket.is_covered), w, terms, part.i.shape[1], pattern.shape[2])
     return total
 
 
@@ -119,17 +126,26 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
     terms, term = np.unique(block * m + row, return_inverse=True)
     touched, at = np.unique(np.concatenate([term * n + i, term * n + j]), return_inverse=True)
     local_i, local_j = ranks(touched // n)[at].reshape(2, -1)
-    rank, width = np.bincount(touched // n), np.bincount(term)
+    # Each entry goes to that of its two rows which the term uses more.
+    is_mirrored = np.greater(*np.bincount(at)[at].reshape(2, -1)[::-1])
+    cover, covering = np.unique(term * n + np.where(is_mirrored, j, i), return_inverse=True)
+    spans, covers, width = np.bincount(touched // n), np.bincount(cover // n), np.bincount(term)
     P, most = positions.shape[2], np.bincount(terms // m).max()
 
+    def is_covered(members: np.ndarray) -> bool:
+        return 2 * covers[members].max() <= MAX_SAMPLED_RANK < spans[members].max()
+
     def extent(members: np.ndarray) -> tuple[int, int, int]:
-        return np.bincount(terms[members] // m).max(), rank[members].max(), width[members].max()
+        rank = 2 * covers[members].max() if is_covered(members) else spans[members].max()
+        return np.bincount(terms[members] // m).max(), rank, width[members].max()
 
     def cost(members: np.ndarray) -> float:
         q, r, w = extent(members)
         return _cost(b, q, r, w, most, P, n)
 
-    classes = _classes(rank, 2)
+    classes = _classes(
+        np.where((2 * covers <= MAX_SAMPLED_RANK) & (spans > MAX_SAMPLED_RANK), 2 * covers, spans), 2
+    )
     while len(classes) > 1:
         extra = [cost(np.union1d(*two)) - sum(map(cost, two)) for two in itertools.pairwise(classes)]
         k = int(np.argmin(extra))
@@ -153,13 +169,21 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
             result[cell[owner][keep], ranks(owner)[keep]] = values[keep]
             return result.reshape(b, q, length)
 
+        if is_covered(members):
+            rows, local = (
+                table(cover // n, cover % n, r // 2),
+                ranks(cover // n)[covering] * n + np.where(is_mirrored, i, j),
+            )
+        else:
+            rows, local = table(touched // n, touched % n, r), local_i * r + local_j
         return Bucket(
             constraint=table(np.arange(len(terms)), terms % m, 1, m)[..., 0],
-            rows=table(touched // n, touched % n, r),
+            rows=rows,
             entry=table(term, entry, w),
             weight=table(term, np.where(i == j, 0.5, 1.0), w),
             position=table(term, slot[place], w),
-            local=table(term, local_i * r + local_j, w),
+            local=table(term, local, w),
+            is_mirrored=table(term, is_mirrored, w) > 0 if is_covered(members) else None,
             chunks=chunks,
         )
 

@@ -31,7 +31,8 @@ def cholesky(M: jax.Array, sizes: jax.Array, shift: Any, is_serial: bool = False
     n, shift = M.shape[-1], jnp.broadcast_to(jnp.asarray(shift, M.dtype), M.shape[:-2])
     if not M.size:
         return Cholesky(M, shift)
-    sizes = jnp.where(sizes > 0, sizes, 1)
+    # No shift mends NaN, which a member of a batch may hold once it has ended.
+    sizes, may_grow = jnp.where(sizes > 0, sizes, 1), jnp.isfinite(sizes).all(-1)
 
     def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         _, shift, has_failed = carry
@@ -40,7 +41,7 @@ def cholesky(M: jax.Array, sizes: jax.Array, shift: Any, is_serial: bool = False
         factor = linalg.factor(M + jnp.where(jnp.eye(n, dtype=bool), added[..., None, :], 0), is_serial)
         # Only rounding leaves a pivot below the shift, and solves would blow up along dependent constraints.
         is_sound = (linalg.pivots(factor) >= _LEAST_PIVOT * added).all(-1)
-        return factor.ravel(), shift, ~is_sound & (shift < 1)
+        return factor.ravel(), shift, ~is_sound & (shift < 1) & may_grow
 
     # The loop carries the factor flat, or XLA would transpose it on the way out.
     first: Any = (jnp.zeros(M.size, M.dtype), shift / _SHIFT_GROWTH, jnp.ones(shift.shape, bool))

@@ -70,7 +70,7 @@ def _(A: SparseStack, M: jax.Array | None, X: jax.Array, Z: jax.Array) -> Any:
         return _accumulate(M, A.filled.apply(G)[None], rows[None], m)
     # The dense constraints' rows and columns, which meet each other twice.
     chosen = (constant(rows.astype(np.int32))[:, None] == jnp.arange(m)).astype(M.dtype)
-    border = jax.vmap(A.apply)(G) * np.where(np.isin(np.arange(m), rows), 0.5, 1).astype(M.dtype)
+    border = A.apply_listed(G) + matmul(A.filled.apply(G), chosen) / 2
     return M + matmul(chosen.T, border) + matmul(border.T, chosen)
 
 
@@ -131,14 +131,27 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
         """Keep a large result apart from the gathers and scatters around it."""
         return materialised(function, X) if columns * part.i.size > _WORTH_HOLDING else function()
 
-    def sampler(rows: jax.Array, local: jax.Array, entries: jax.Array) -> _Sampler:
+    def factors(
+        is_covered: bool, rows: jax.Array, local: jax.Array, entries: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """L and R, each (b, q, rank, n), with X A_j Z = L'R."""
         b, q, r = rows.shape
+        if is_covered:  # A_j = U + U^H, where U is zero outside these rows
+            U = scatter(entries, local, b * q * r * n).reshape(b, q * r, n)
+            UX, UZ = (
+                matmul(U, take(M.reshape(-1, n, n), constant(part.blocks))).reshape(b, q, r, n)
+                for M in (X, Z)
+            )
+            return jnp.concatenate([take(X, rows), UX], 2).conj(), jnp.concatenate([UZ, take(Z, rows)], 2)
         if r == 1:
             A = 2 * entries[..., None]
         else:
             A = scatter(entries, local, b * q * r * r).reshape(b, q, r, r)
             A = A + adj(A)
-        AX, Z_rows = matmul(A, take(X, rows)).conj(), take(Z, rows)
+        return matmul(A, take(X, rows)).conj(), take(Z, rows)
+
+    def sampler(AX: jax.Array, Z_rows: jax.Array) -> _Sampler:
+        _, q, r, _ = AX.shape
         if r > MAX_SAMPLED_RANK:
             G = jnp.einsum("bqka,bqkc->bacq", AX, Z_rows, precision="highest").reshape(-1, q)
             return lambda i, j: take(G, constant(i * n + j % n)) + take(G, constant(j * n + i % n)).conj()
@@ -152,8 +165,8 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
             2 * one_sided(i, j).real if np.array_equal(i, j) else one_sided(i, j) + one_sided(j, i).conj()
         )
 
-    def columns(terms: Sequence[jax.Array]) -> jax.Array:
-        sample = sampler(*terms)
+    def columns(is_covered: bool, terms: Sequence[jax.Array]) -> jax.Array:
+        sample = sampler(*factors(is_covered, *terms))
 
         def rows() -> jax.Array:
             pairs = zip(part.buckets, values, strict=True)
@@ -167,11 +180,14 @@ def sparse_part(part: Part, listed: jax.Array, X: jax.Array, Z: jax.Array) -> ja
         chunk = q // bucket.chunks
         cell = (block * chunk + np.arange(q, dtype=np.int32) % chunk)[..., None]
         rows = part.blocks.astype(np.int32)[:, None, None] * n + bucket.rows
-        terms = [constant(rows), constant(cell * r * r + bucket.local), entries]
+        if bucket.is_mirrored is not None and jnp.iscomplexobj(entries):
+            entries = jnp.where(constant(bucket.is_mirrored), entries.conj(), entries)
+        terms = [constant(rows), constant(cell * r * (n if bucket.is_covered else r) + bucket.local), entries]
+        own = functools.partial(columns, bucket.is_covered)
         if bucket.chunks == 1:
-            pieces.append(columns(terms))
+            pieces.append(own(terms))
         else:
-            chunks = lax.map(columns, [t.reshape(b, bucket.chunks, chunk, -1).swapaxes(0, 1) for t in terms])
+            chunks = lax.map(own, [t.reshape(b, bucket.chunks, chunk, -1).swapaxes(0, 1) for t in terms])
             pieces.append(chunks.transpose(1, 2, 0, 3).reshape(b, -1, q))
     return jnp.concatenate(pieces, axis=2)
 

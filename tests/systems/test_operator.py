@@ -16,7 +16,7 @@ from fwjax._systems.normal import Normal
 from fwjax._systems.schur import complement
 
 # Blocks, their order, and for each kind of constraint: how many, the rows that each touches, its entries.
-# With 0 entries it is diagonal.
+# With 0 entries it is diagonal, and with -k it fills k rows.
 PATTERNS = {
     "one entry each": (1, 90, [(120, 2, 1)]),
     "diagonal": (1, 90, [(100, 1, 1)]),
@@ -25,6 +25,7 @@ PATTERNS = {
     "wide and scattered": (1, 120, [(220, 12, 6)]),
     "of middling width": (2, 80, [(60, 5, 10)]),
     "with long diagonals": (2, 60, [(150, 2, 1), (3, 50, 0)]),
+    "of a Lyapunov equation": (2, 50, [(200, 50, -2), (40, 30, -1), (1, 50, 0), (5, 50, 2000)]),
     "many blocks": (40, 6, [(300, 2, 2), (60, 5, 8)]),
 }
 
@@ -36,7 +37,9 @@ def constraints(rng, count, n, kinds, is_complex):
             a = np.zeros((count, n, n), complex if is_complex else float)
             for block in rng.integers(count, size=min(count, 3)):
                 rows = rng.permutation(n)[:rank]
-                i, j = rng.choice(rows, (2, entries)) if entries else (rows, rows)
+                i, j = rng.choice(rows, (2, entries)) if entries > 0 else (rows, rows)
+                if entries < 0:
+                    i, j = np.repeat(rows[:-entries], rank), np.tile(rows, -entries)
                 a[block, i, j] = rng.normal(size=len(i)) + (1j * rng.normal(size=len(i)) if is_complex else 0)
             A.append(a)
     return np.array(A)[rng.permutation(len(A))]
@@ -69,6 +72,12 @@ def check(name, is_complex, is_sparse=True):
 @pytest.mark.parametrize("name", PATTERNS)
 def test_sparse_kernels(name, is_complex):
     check(name, is_complex)
+
+
+def test_a_term_that_lies_in_a_few_rows_is_formed_from_those():
+    A = constraints(np.random.default_rng(0), *PATTERNS["of a Lyapunov equation"], is_complex=False)
+    buckets = [bucket for part in parts_of(Pattern(A.shape, *np.nonzero(A))) for bucket in part.buckets]
+    assert sum(bucket.rows.shape[1] for bucket in buckets if bucket.is_covered) >= 100
 
 
 def test_products_with_a_narrow_combination():

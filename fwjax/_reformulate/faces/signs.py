@@ -24,6 +24,8 @@ from fwjax._data.status import is_solved
 from fwjax._judge.verdict import reviewed
 from fwjax._linalg import xp
 from fwjax._linalg.gather import assemble, beside, pick
+from fwjax._linalg.host import is_concrete
+from fwjax._linalg.programs import signature
 from fwjax._reformulate import tables
 from fwjax._reformulate.faces.table import all_stacks
 from fwjax._reformulate.reformulation import Call, Reformulation
@@ -121,7 +123,7 @@ def watched(problem: Problem, call: Call, sides: tuple[bool, ...] = (False, True
     """The same problem, whose way back looks at those rows. None if its concrete data rules them out."""
     if call.is_plain or call.is_smoothed or call.is_stepped:
         return None
-    sides = tuple(is_dual for is_dual in sides if _may_have_zero_rows(problem, is_dual))
+    sides = tuple(is_dual for is_dual in sides if _may_have_zero_rows(problem, call.outline, is_dual))
     if not sides:
         return None
     return Reformulation(
@@ -136,20 +138,25 @@ def watched_primal(problem: Problem, call: Call) -> Reformulation | None:
     return watched(problem, call, (False,))
 
 
-def _may_have_zero_rows(problem: Problem, is_dual: bool) -> bool:
-    """Not if `on_face` has seen all of that side's data, nor if it has none though its constants are zero."""
-    data = stacked(problem)
-    c, F = data.free or (None, None)
-    if linalg.is_far(problem) or linalg.is_traced((data.A, F, data.quadratic)):
+def _may_have_zero_rows(problem: Problem, outline: Problem | None, is_dual: bool) -> bool:
+    """Not if `on_face` has seen all of that side's data, nor if there are none with the unknowns at 0."""
+
+    def is_known(tree: Any) -> bool:
+        return all(is_concrete(leaf) and not np.isnan(leaf).any() for leaf in jax.tree.leaves(tree))
+
+    if linalg.is_far(problem):
         return True
-    if not linalg.is_traced((data.C, c) if is_dual else data.b):
+    known = outline if outline is not None and signature(outline) == signature(problem) else problem
+    data = stacked(known)
+    c, F = data.free or (None, None)
+    if not is_known((data.A, F, None if is_dual else data.quadratic)):
+        return True
+    if is_known((data.C, c) if is_dual else data.b):
         return False
-
-    def concrete(leaf: Any) -> np.ndarray:
-        return np.zeros(leaf.shape, leaf.dtype) if linalg.is_traced(leaf) else np.asarray(leaf)
-
-    is_local = all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves((data.A, F)))
-    return not is_local or bool(zero_rows(jax.tree.map(concrete, problem), is_dual).any())
+    zeroed = jax.tree.map(
+        lambda x: np.nan_to_num(np.asarray(x)) if is_concrete(x) else np.zeros(x.shape, x.dtype), known
+    )
+    return bool(zero_rows(zeroed, is_dual).any())
 
 
 def _judged(problem: Problem, sides: tuple[bool, ...], solution: Solution, tol: Any) -> Solution:

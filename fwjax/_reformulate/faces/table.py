@@ -21,6 +21,7 @@ from fwjax._data.problem import Problem, noise_of, stacked
 from fwjax._data.storage import Pattern, Sparse
 from fwjax._linalg import xp
 from fwjax._linalg.gather import assemble, beside, matches, pick
+from fwjax._linalg.host import is_concrete
 
 LARGEST = 2**24  # entries of any array that is made for the search or for the way back
 _SMALL = 2**15  # entries, up to which a table is dense however many are zero
@@ -63,7 +64,7 @@ class Known(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> Known:
         def concrete(leaf: Any) -> np.ndarray:
-            if linalg.is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
+            if not is_concrete(leaf):
                 return np.broadcast_to(np.asarray(np.nan, np.result_type(leaf.dtype, float)), leaf.shape)
             leaf = np.asarray(leaf, np.result_type(leaf.dtype, float))
             return np.where(np.isinf(leaf), np.nan, leaf) if np.isinf(leaf).any() else leaf
