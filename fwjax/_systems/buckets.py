@@ -11,6 +11,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,6 +63,43 @@ class Part:
     i: np.ndarray
     j: np.ndarray
     buckets: tuple[Bucket, ...]
+
+
+class Cover(NamedTuple):
+    """For terms, each a constraint's part in one block: rows that hold every entry or its mirror image.
+
+    Attributes:
+        rows: as term * n + row, sorted.
+        slot, is_mirrored: for each entry, its place in `rows`, and whether that row holds its mirror image.
+        sizes, spans: for each term, the number of those rows, and of all the rows that it touches.
+    """
+
+    rows: np.ndarray
+    slot: np.ndarray
+    is_mirrored: np.ndarray
+    sizes: np.ndarray
+    spans: np.ndarray
+
+    @classmethod
+    def of(cls, term: np.ndarray, i: np.ndarray, j: np.ndarray, n: int) -> Cover:
+        """Each entry goes to that of its two rows which the term uses more, or else to the first."""
+        touched, at, uses = np.unique(
+            np.append(term * n + i, term * n + j), return_inverse=True, return_counts=True
+        )
+        own, other = uses[at].reshape(2, -1)
+        is_mirrored = (other > own) | (other == own) & (j < i)
+        rows, slot = np.unique(term * n + np.where(is_mirrored, j, i), return_inverse=True)
+        return cls(rows, slot, is_mirrored, np.bincount(rows // n), np.bincount(touched // n))
+
+    def pays(self, terms: Any) -> bool:
+        """Whether these terms are better formed from their covers."""
+        return 2 * self.sizes[terms].max() <= MAX_SAMPLED_RANK < self.spans[terms].max()
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """Of the factors that each term would be formed from."""
+        pays = (2 * self.sizes <= MAX_SAMPLED_RANK) & (self.spans > MAX_SAMPLED_RANK)
+        return np.where(pays, 2 * self.sizes, self.spans)
 
 
 @functools.lru_cache(maxsize=64)
@@ -126,26 +164,18 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
     terms, term = np.unique(block * m + row, return_inverse=True)
     touched, at = np.unique(np.concatenate([term * n + i, term * n + j]), return_inverse=True)
     local_i, local_j = ranks(touched // n)[at].reshape(2, -1)
-    # Each entry goes to that of its two rows which the term uses more.
-    is_mirrored = np.greater(*np.bincount(at)[at].reshape(2, -1)[::-1])
-    cover, covering = np.unique(term * n + np.where(is_mirrored, j, i), return_inverse=True)
-    spans, covers, width = np.bincount(touched // n), np.bincount(cover // n), np.bincount(term)
+    cover, width = Cover.of(term, i, j, n), np.bincount(term)
     P, most = positions.shape[2], np.bincount(terms // m).max()
 
-    def is_covered(members: np.ndarray) -> bool:
-        return 2 * covers[members].max() <= MAX_SAMPLED_RANK < spans[members].max()
-
     def extent(members: np.ndarray) -> tuple[int, int, int]:
-        rank = 2 * covers[members].max() if is_covered(members) else spans[members].max()
+        rank = (2 * cover.sizes if cover.pays(members) else cover.spans)[members].max()
         return np.bincount(terms[members] // m).max(), rank, width[members].max()
 
     def cost(members: np.ndarray) -> float:
         q, r, w = extent(members)
         return _cost(b, q, r, w, most, P, n)
 
-    classes = _classes(
-        np.where((2 * covers <= MAX_SAMPLED_RANK) & (spans > MAX_SAMPLED_RANK), 2 * covers, spans), 2
-    )
+    classes = _classes(cover.ranks, 2)
     while len(classes) > 1:
         extra = [cost(np.union1d(*two)) - sum(map(cost, two)) for two in itertools.pairwise(classes)]
         k = int(np.argmin(extra))
@@ -169,11 +199,9 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
             result[cell[owner][keep], ranks(owner)[keep]] = values[keep]
             return result.reshape(b, q, length)
 
-        if is_covered(members):
-            rows, local = (
-                table(cover // n, cover % n, r // 2),
-                ranks(cover // n)[covering] * n + np.where(is_mirrored, i, j),
-            )
+        if cover.pays(members):
+            rows = table(cover.rows // n, cover.rows % n, r // 2)
+            local = ranks(cover.rows // n)[cover.slot] * n + np.where(cover.is_mirrored, i, j)
         else:
             rows, local = table(touched // n, touched % n, r), local_i * r + local_j
         return Bucket(
@@ -183,7 +211,7 @@ def _part(index: np.ndarray, shape: tuple[int, ...], blocks: np.ndarray) -> Part
             weight=table(term, np.where(i == j, 0.5, 1.0), w),
             position=table(term, slot[place], w),
             local=table(term, local, w),
-            is_mirrored=table(term, is_mirrored, w) > 0 if is_covered(members) else None,
+            is_mirrored=table(term, cover.is_mirrored, w) > 0 if cover.pays(members) else None,
             chunks=chunks,
         )
 

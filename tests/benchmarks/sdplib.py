@@ -1,7 +1,7 @@
 """fwjax beside CSDP, SDPA, Clarabel and SCS on SDPLIB: python tests/benchmarks/sdplib.py --help
 
 Each solver runs in its own process, on the same cores and with the same BLAS settings. Times leave out
-reading the file and compiling, and are the best of a few runs where runs are short.
+reading the file and compiling, and are the median of a few runs where runs are short.
 """
 
 import argparse

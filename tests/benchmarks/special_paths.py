@@ -106,6 +106,13 @@ PATHS = {
         lambda: {"_systems.schur._WORTH_HOLDING": 2**60},
         lambda: files("arch0", "truss8", "qap9"),
     ),
+    "terms from their covers": (
+        lambda: {
+            "_systems.buckets.Cover.pays": nothing,
+            "_systems.buckets.Cover.ranks": property(lambda cover: cover.spans),
+        },
+        lambda: files("control4"),
+    ),
     "gathered rows": (lambda: {"_systems.schur._MAX_GATHERED": 0}, lambda: files("arch0", "arch4")),
     "gathers in FactorWidth": (
         lambda: {"_methods.factor_width.schur._GATHERED": 0},
