@@ -9,11 +9,18 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 T = TypeVar("T")
 
 _PLAIN = (np.ndarray, np.generic, int, float)
+
+# Unlike JAX's own operations, it takes no time when it is not traced.
+_probe = Primitive("fwjax_probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.dtype(bool)))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
 def is_traced(tree: Any) -> bool:
@@ -28,8 +35,7 @@ def is_concrete(leaf: Any) -> bool:
 
 def is_staged() -> bool:
     """Whether the caller runs inside `jit`, or inside a loop or branch of JAX's."""
-    # There even a constant is traced. Elsewhere this operation costs next to nothing.
-    return isinstance(checkpoint_name(0, "is_staged"), jax.core.Tracer)
+    return isinstance(_probe.bind(), jax.core.Tracer)  # there even an operation on nothing is traced
 
 
 def is_eager(tree: Any) -> bool:

@@ -119,6 +119,8 @@ def _transpose(cotangents: Sequence[Any], *xs: Any, jaxpr: Any) -> Any:
 
 _call = Primitive("fwjax_x64")
 _call.multiple_results = True
+# From jax 0.12.2 on, its operations may need a pass before they are lowered. `_lower` gives them that.
+_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _call.def_impl(_evaluate)
 _call.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_call, _lower)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fwjax import _costs as costs
 from fwjax._data.layout import Layout, Stacked
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Program
@@ -38,8 +39,6 @@ class Algorithm(abc.ABC):
     proves_infeasibility: ClassVar[bool] = True
     # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
     has_cost_model: ClassVar[bool] = False
-    usual_steps: ClassVar[int] = 20  # about what a run costs, in steps of `PrimalDual`
-    level: ClassVar[int | None] = None  # without a cost model, the `Route.level` of a first plain call
 
     @abc.abstractmethod
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Any:
@@ -55,6 +54,14 @@ class Algorithm(abc.ABC):
     @abc.abstractmethod
     def step(self, program: Any, settings: Settings, state: Any) -> Any:
         """One step. Under `vmap` it also meets states that have ended, and must end on them too."""
+
+    def usual_work(self, problem: Problem) -> float:
+        """About what a run costs, in the units of `_costs`. By default, 200 steps on the blocks alone."""
+        return 200 * sum(group.count * costs.block(group.size) for group in stacked(problem).layout.groups)
+
+    def level(self, problem: Problem) -> int | None:
+        """Without a cost model, the `Route.level` of a first plain call."""
+        return None
 
     def scaled(self, problem: Problem) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""

@@ -78,9 +78,8 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
         reformulations.append(found)
     level = None if is_exact else _level(problem, algorithm)
     if not is_exact and (level is not None or problem is not exact):
-        repeats.ledger.charge(
-            own, costs.HOST + _work(problem, algorithm, level) - _work(exact, algorithm, None)
-        )
+        loss = algorithm.usual_work(problem) * costs.SLOWDOWN[level] - algorithm.usual_work(exact)
+        repeats.ledger.charge(own, costs.HOST + loss)
 
     is_long = (
         call.is_outermost
@@ -118,14 +117,9 @@ def _level(problem: Problem, algorithm: Algorithm) -> int | None:
     """The level of LLVM's optimiser that one solve repays, or None for the highest."""
     data = stacked(problem)
     if not algorithm.has_cost_model:
-        return algorithm.level
+        return algorithm.level(problem)
     if step_cost(data, with_sparse=False) > costs.LIGHTLY_OPTIMISED:
         return None
     # The gathers of a static pattern lose most without the optimiser.
     has_pattern = any(storage.pattern(A) is not None for A in data.A)
     return 0 if step_cost(data) <= costs.UNOPTIMISED / (1 + has_pattern) else 1
-
-
-def _work(problem: Problem, algorithm: Algorithm, level: int | None) -> float:
-    """What a usual run takes at that level."""
-    return algorithm.usual_steps * step_cost(stacked(problem)) * costs.SLOWDOWN[level]

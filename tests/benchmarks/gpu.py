@@ -55,7 +55,7 @@ PARTS = {
     ),
     "solve": (
         {
-            "dense, n = m = 300": lambda: objective(*programs.dense(300)),
+            "dense, n = m = 150": lambda: objective(*programs.dense(150)),
             "`LowRank`, max-cut, n = 2,000": lambda: objective(
                 *programs.max_cut(40, 50, method=fwjax.LowRank())
             ),

@@ -50,7 +50,7 @@ DEVICE = {
 
 PROGRAMS = {
     "layer": ("the layer's gradient, n = 10, batch of 1,024", lambda: programs.layer(10, 1024)),
-    "dense": ("`PrimalDual`, dense, n = 200", lambda: programs.dense(200)),
+    "dense": ("`PrimalDual`, dense, n = 100", lambda: programs.dense(100)),
     "max-cut": ("`PrimalDual`, max-cut, n = 200", lambda: programs.max_cut(10, 20)),
     "FactorWidth": (
         "`FactorWidth(2)`, max-cut, n = 20",

@@ -110,7 +110,7 @@ def measure(names, data, expected):
             if sum(seconds for seconds, _ in turns[name]) < TURNS:
                 turns[name].append(common.median_time(call, repeats=100, budget=1))
     for name, (_, compilation) in calls.items():
-        seconds, found = min(turns[name], key=lambda turn: turn[0])
+        seconds, found = sorted(turns[name], key=lambda turn: turn[0])[len(turns[name]) // 2]
         errors = [relative_error((g + g.T) / 2, e) for g, e in zip(np.asarray(found), expected, strict=False)]
         results[name] = 1e3 * seconds / len(found), compilation, np.median(errors), np.max(errors)
     return results

@@ -1,9 +1,10 @@
 """The time of float32 data at JAX's defaults, over that of float64: python tests/benchmarks/precision.py.
 
-Each measurement has a process of its own, and the two precisions take turns. Each time is the best of three.
+Each measurement has a process of its own, and the two precisions take turns. Times are medians of three.
 """
 
 import json
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -49,7 +50,10 @@ def main():
             common.run([sys.executable, __file__, case, bits], 300) for _ in range(3) for bits in (32, 64)
         ]
         times = [json.loads(run.output.splitlines()[-1]) for run in runs]
-        cold, warm = (min(t[k] for t in times[::2]) / min(t[k] for t in times[1::2]) for k in (0, 1))
+        cold, warm = (
+            statistics.median(t[k] for t in times[::2]) / statistics.median(t[k] for t in times[1::2])
+            for k in (0, 1)
+        )
         print(f"| {case} | {cold:.2f} | {warm:.2f} |", flush=True)
 
 

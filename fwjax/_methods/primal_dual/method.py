@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.start import starting_point
@@ -26,6 +26,7 @@ from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
 from fwjax._reformulate.faces.signs import watched
+from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
 
@@ -113,6 +114,9 @@ class Mehrotra(Algorithm):
         if start is None:
             return state
         return phases.judged(program, settings, state, Rays.of(program, point, quality), 1, True)
+
+    def usual_work(self, problem: Problem) -> float:
+        return 20 * step_cost(stacked(problem))
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
         require_memory(problem)
