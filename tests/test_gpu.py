@@ -35,10 +35,10 @@ def h100(*arguments):
     "name, most",
     [
         ("layer", (240, 6, 10)),
-        ("dense", (520, 6, 7)),
-        ("FactorWidth", (130, 5, 28)),
+        ("dense", (410, 6, 7)),
+        ("FactorWidth", (85, 6, 28)),
         ("LowRank", (70, 4, 7)),
-        ("ADMM", (55, 2, 8)),
+        ("ADMM", (55, 2, 7)),
     ],
 )
 def test_launches_waits_and_places_on_an_h100(name, most):

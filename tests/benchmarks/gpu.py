@@ -21,6 +21,7 @@ import gpu_programs as programs
 import jax
 import numpy as np
 from graphs import torus
+from layer_family import family
 
 import fwjax
 
@@ -31,6 +32,12 @@ def objective(function, point):
         return solution.status, solution.objective
 
     return run, point
+
+
+def dense_problem(n):
+    """To be an argument: XLA would fold so large a constant for minutes."""
+    costs, A, b, _ = family(n, 1)
+    return fwjax.Problem(costs[0], A, b)
 
 
 def step(k, n=48):
@@ -55,7 +62,7 @@ PARTS = {
     ),
     "solve": (
         {
-            "dense, n = m = 150": lambda: objective(*programs.dense(150)),
+            "dense, n = m = 300": lambda: objective(fwjax.solve, dense_problem(300)),
             "`LowRank`, max-cut, n = 2,000": lambda: objective(
                 *programs.max_cut(40, 50, method=fwjax.LowRank())
             ),
@@ -64,7 +71,7 @@ PARTS = {
         1e-5,
     ),
     "paper": (
-        {f"a step at k = {k}, {math.comb(48, k):,} blocks": lambda k=k: step(k) for k in (2, 3, 4, 48)},
+        {f"a step at k = {k} (blocks: {math.comb(48, k):,})": lambda k=k: step(k) for k in (2, 3, 4, 48)},
         1e-6,
     ),
 }
@@ -129,6 +136,7 @@ def main():
             f"{difference:.0e}" + " WRONG" * is_wrong,
         )
         print(f"| {' | '.join((part, name, *cells))} |", flush=True)
+    faulthandler.cancel_dump_traceback_later()
     return int(failures > 0)
 
 
