@@ -5,12 +5,14 @@ import scipy.sparse
 from layer_family import symmetric
 
 from fwjax import Problem
-from fwjax._reformulate.pad import padded
-from fwjax._reformulate.reformulation import Call
 
 
 def shared(problem):
     """The problem as a plain call pads it."""
+    # Not above, since the benchmarks give these problems to other releases too.
+    from fwjax._reformulate.pad import padded
+    from fwjax._reformulate.reformulation import Call
+
     return padded(problem, Call(is_plain=True), is_shared=True).problem
 
 
