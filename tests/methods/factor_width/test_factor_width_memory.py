@@ -47,9 +47,9 @@ def test_a_problem_or_a_batch_that_cannot_fit_is_refused(monkeypatch):
         solve(sparse(100, 3000, 2), LONG)
     ring = np.roll(np.eye(30), 1, axis=0)
     batch = jax.vmap(lambda weight: solve(examples.max_cut(weight * ring), LONG).objective)
-    assert jax.eval_shape(batch, np.ones(100)).shape == (100,)
+    assert jax.jit(batch).lower(np.ones(100)).out_info.shape == (100,)
     with pytest.raises(MemoryError, match="FactorWidth in a batch of 1,000"):
-        jax.eval_shape(batch, np.ones(1000))
+        jax.jit(batch).lower(np.ones(1000))
 
 
 def test_constraints_taken_in_chunks_give_the_whole_matrix():
