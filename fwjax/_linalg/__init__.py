@@ -2,7 +2,7 @@
 
 # ruff: noqa: F401
 from fwjax._linalg.basic import adj, all_finite, congruence, diagonal, inner, matmul, matvec, norm, sym
-from fwjax._linalg.batching import anywhere, is_needed
+from fwjax._linalg.batching import anywhere
 from fwjax._linalg.devices import device_of, is_far
 from fwjax._linalg.factors import (
     cholesky,
