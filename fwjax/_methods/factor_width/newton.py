@@ -25,6 +25,7 @@ from fwjax._methods.factor_width.schur import rescaled_adjoint, rescaled_image, 
 from fwjax._methods.factor_width.thresholds import ACCURACY, DRIFT, DUAL_RADIUS, MAX_REFINEMENTS, ROUNDING
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 from fwjax._systems.normal import Normal
+from fwjax._systems.schur import diagonal_terms
 
 
 class Side(NamedTuple):
@@ -164,7 +165,8 @@ def newton_system(
         is_whole | all(cone.is_whole for cone in cones) | (central is not None),
     )
     accuracy = jnp.where(is_final, eps ** ACCURACY[0], eps ** ACCURACY[1]).astype(dtype)
-    metric = Metric(W, independent, normal, _loss_of_accuracy(normal, M, program.c), accuracy)
+    terms = independent * jnp.append(diagonal_terms(program.original.A, point.X[:-1], point.X[:-1]), 0)
+    metric = Metric(W, independent, normal, _loss_of_accuracy(normal, M, terms, program.c), accuracy)
 
     image = program.image(point.X, 0 * point.u)
     residual = program.b - image - linalg.matvec(program.F, point.u)
@@ -200,10 +202,11 @@ def weights(cone: Counts, rho: jax.Array) -> jax.Array:
     return jnp.ones_like(rho) if cone.is_whole else jnp.where(cone.same_group(), 1, rho)
 
 
-def _loss_of_accuracy(normal: Normal, M: jax.Array, c: jax.Array) -> jax.Array:
+def _loss_of_accuracy(normal: Normal, M: jax.Array, terms: jax.Array, c: jax.Array) -> jax.Array:
+    """M is known only to the rounding of its `terms`, which cancel where a large X nearly annuls an A_i."""
     if len(c):
         return jnp.ones((), M.dtype)
-    root = jnp.sqrt(jnp.abs(linalg.diagonal(M)))
+    root = jnp.sqrt(jnp.abs(linalg.diagonal(M)) + terms)
     probe = np.random.default_rng(0).normal(size=len(M)).astype(M.dtype)
     growth = jnp.linalg.norm(root * normal.solve(root * probe, c)[0])
     return jnp.minimum(100 * normal.shift * growth, 1)

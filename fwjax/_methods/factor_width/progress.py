@@ -43,11 +43,13 @@ class Measurement(NamedTuple):
 class Progress(NamedTuple):
     """What the descents have shown so far, and the auxiliary problem to go on with.
 
-    `failures` counts those in a row that found no feasible dual point, or no smaller gap.
+    `failures` counts those in a row that found no feasible dual point, or no gap below the
+    `least_gap` of this auxiliary problem.
     """
 
     auxiliary: Auxiliary
     best: Best
+    least_gap: jax.Array
     failures: jax.Array
     has_ended: jax.Array
 
@@ -58,7 +60,8 @@ class Progress(NamedTuple):
         quality = Quality.of(program, point)
         best, is_done = _with_point(program, settings, Best.first(program, point), point, quality, is_running)
         best = best._replace(status=jnp.where(is_running, best.status, status).astype(jnp.int32))
-        return cls(started.auxiliary, best, jnp.int32(0), is_done | ~is_running)
+        gap = jnp.full_like(best.score, jnp.inf)
+        return cls(started.auxiliary, best, gap, jnp.int32(0), is_done | ~is_running)
 
     def after(
         self,
@@ -76,7 +79,8 @@ class Progress(NamedTuple):
         least_error = jnp.where(is_ray(self.best.status), jnp.inf, self.best.score)
         is_usable = drift <= jnp.maximum(default_tolerance(drift.dtype), 10 * least_error)
         is_usable &= jnp.isfinite(quality.objective)
-        has_gained = linalg.inner(new.X, new.S) < linalg.inner(old.X, old.S)
+        gap = linalg.inner(new.X, new.S)
+        has_gained = gap < jnp.minimum(self.least_gap, linalg.inner(old.X, old.S))
         failures = jnp.where(has_gained & (is_certified | ~needs_dual_point), 0, self.failures + 1)
 
         best, is_done = _with_point(program, settings, self.best, point, quality, is_usable)
@@ -84,7 +88,10 @@ class Progress(NamedTuple):
             program, Rays.of(program, point, quality, self.auxiliary.is_used[1] & is_usable)
         )
         has_ended = is_done | best.is_proved | ~is_usable | (failures >= MAX_FAILURES)
-        return Progress(self.auxiliary.raised(old._replace(S=new.S), is_certified), best, failures, has_ended)
+        auxiliary = self.auxiliary.raised(old._replace(S=new.S), is_certified)
+        is_same = (auxiliary.penalty == self.auxiliary.penalty) & (auxiliary.bound == self.auxiliary.bound)
+        least_gap = jnp.where(is_same, jnp.minimum(self.least_gap, gap), jnp.inf)
+        return Progress(auxiliary, best, least_gap, failures, has_ended)
 
 
 def _with_point(

@@ -29,9 +29,9 @@ def test_primal_dual_takes_no_step_and_free_variables_can_be_a_ray(monkeypatch):
     assert solution.status == Status.DUAL_INFEASIBLE and verify(unbounded, solution)
 
 
-def with_large_solutions(size):
+def with_large_solutions(size, seed=0):
     """Two problems with their optima, rotated so that no scaling of the variables can make X or y small."""
-    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
     first, second, across, third = (Q @ entry(*at) @ Q.T for at in [(0, 0), (1, 1), (0, 1), (2, 2)])
     large_X = padded(second, [first, across, third], [size**-0.5, size**0.25, 1])
     large_y = padded(size**-0.5 * first + 2 * size**0.25 * across + third, [second], [1.0])
@@ -40,9 +40,9 @@ def with_large_solutions(size):
 
 @pytest.mark.parametrize("size", [1e3, 1e6])
 def test_the_penalty_and_the_bound_grow_to_hold_a_large_solution(size):
-    for problem, optimum in with_large_solutions(size):
+    for problem, optimum in (case for seed in range(12) for case in with_large_solutions(size, seed)):
         solution = solve(problem, PAPER)
-        assert solution.status in (Status.OPTIMAL, Status.ALMOST_OPTIMAL)
+        assert solution.status in (Status.OPTIMAL, Status.ALMOST_OPTIMAL) and solution.steps < 400
         assert solution.objective == pytest.approx(optimum, rel=1e-6 if solution.status == 0 else 1e-3)
 
 
