@@ -39,7 +39,6 @@ class Algorithm(abc.ABC):
     proves_infeasibility: ClassVar[bool] = True
     # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
     has_cost_model: ClassVar[bool] = False
-    level: ClassVar[int | None] = None  # without a cost model, the `Route.level` of a first plain call
 
     @abc.abstractmethod
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Any:
@@ -59,6 +58,10 @@ class Algorithm(abc.ABC):
     def usual_work(self, problem: Problem) -> float:
         """About what a run costs, in the units of `_costs`. By default, 200 steps on the blocks alone."""
         return 200 * sum(group.count * costs.block(group.size) for group in stacked(problem).layout.groups)
+
+    def level(self, problem: Problem) -> int | None:
+        """Without a cost model, the `Route.level` of a first plain call."""
+        return None
 
     def scaled(self, problem: Problem) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""

@@ -117,7 +117,7 @@ def _level(problem: Problem, algorithm: Algorithm) -> int | None:
     """The level of LLVM's optimiser that one solve repays, or None for the highest."""
     data = stacked(problem)
     if not algorithm.has_cost_model:
-        return algorithm.level
+        return algorithm.level(problem)
     if step_cost(data, with_sparse=False) > costs.LIGHTLY_OPTIMISED:
         return None
     # The gathers of a static pattern lose most without the optimiser.

@@ -88,7 +88,6 @@ class Splitting(Algorithm):
     reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, watched)
     takes_second_order: ClassVar[bool] = True
     feels_units: ClassVar[bool] = True
-    level: ClassVar[int | None] = 1
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
         require_self_dual(problem, "ADMM")
@@ -101,6 +100,9 @@ class Splitting(Algorithm):
         if point is not None and not point.S:
             raise TypeError("For ADMM, start must be a Solution; only FactorWidth takes an X alone.")
         return point
+
+    def level(self, problem: Problem) -> int:
+        return 1
 
     def extended(self, program: Program) -> SplitProgram:
         return SplitProgram.of(program)

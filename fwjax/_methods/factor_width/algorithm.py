@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from fwjax import _costs as costs
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import cones_of
-from fwjax._data.problem import Problem
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.start import starting_point
@@ -32,6 +33,7 @@ from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
 from fwjax._reformulate.faces.signs import watched
+from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Reformulator
 
 
@@ -95,6 +97,21 @@ class PredictorCorrector(Algorithm):
         if point is not None and not point.S:
             require_strictly_feasible(problem, point)
         return point
+
+    def usual_work(self, problem: Problem) -> float:
+        """That of 200 steps, each with a dense factor and, unless it is long, a pass over the blocks."""
+        data, options = stacked(problem), self.options
+        cones = cones_of([group.size for group in data.layout.groups], options.k, options.group)
+        blocks = sum(
+            g.count * cone.blocks
+            for g, cone in zip(data.layout.groups, cones, strict=True)
+            if not cone.is_whole
+        )
+        listed = 0 if options.long_steps else min(blocks * (options.k * options.group) ** 3, costs.LONG)
+        return 200 * (step_cost(data, with_sparse=False) + costs.GATHER * listed)
+
+    def level(self, problem: Problem) -> int:
+        return int(self.usual_work(problem) > 20 * costs.UNOPTIMISED)
 
     def finished(self, program: Program, settings: Settings, outcome: Outcome) -> Outcome:
         if not (settings.is_centred or settings.is_smoothed):
