@@ -127,7 +127,9 @@ def solve_as_given(
         solution = second_solves.with_missing_point(
             problem, solution, settings.tol, lambda: again(problem, True)
         )
-        solution = second_solves.with_constraints_alone(problem, solution, algorithm.max_steps, again)
+        solution = second_solves.with_constraints_alone(
+            problem, solution, settings.tol, algorithm.max_steps, again
+        )
     return solution
 
 

@@ -67,19 +67,24 @@ def with_missing_point(
     return solution
 
 
-def with_constraints_alone(problem: Problem, solution: Solution, enough: int, solve: Solve) -> Solution:
+def with_constraints_alone(
+    problem: Problem, solution: Solution, tol: Any, enough: int, solve: Solve
+) -> Solution:
     """A concrete run without a verdict gets one if the model's constraints alone are infeasible.
 
     Without a cost the other side is a cone, which holds the rays. If that has no interior, its face shows
     exactly which rows of a ray are zero, and no iterate does.
 
-    A run that the user has cut short of `enough` steps stays as it is.
+    A run that the user has cut short of `enough` steps stays as it is, as does one with a feasible point.
     """
     status = int(solution.status)
     if status != Status.STALLED and not (status == Status.MAX_STEPS and int(solution.steps) >= enough):
         return solution
     data = stacked(linalg.to_numpy(problem))
-    if is_dual := bool(data.model and data.model.side):
+    is_dual = bool(data.model and data.model.side)
+    if (solution.dual_residual if is_dual else solution.primal_residual) <= tol:
+        return solution
+    if is_dual:
         cost: Any = {"b": data.b, "quadratic": data.quadratic}
         zeros = jax.tree.map(np.zeros_like, cost)
     else:

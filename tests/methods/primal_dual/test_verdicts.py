@@ -52,8 +52,15 @@ def test_a_large_dual_solution_is_found(coupling):
 
 
 def test_a_large_solution_is_no_certificate_where_no_scaling_helps():
+    for small in 10.0 ** -np.arange(3, 12):
+        solution = solve(thin(small, ROTATION))
+        assert Status(solution.status) not in INFEASIBLE
+        assert solution.status != Status.OPTIMAL or solution.objective == pytest.approx(1 / small, rel=1e-5)
+
+
+def test_a_thin_problem_has_no_wrong_value_in_any_basis():
     """In some bases the problem is within rounding of one with no interior, whose optimum is 2 / small."""
-    bases = [ROTATION, *np.linalg.qr(np.random.default_rng(1).normal(size=(12, 2, 2)))[0]]
+    bases = np.linalg.qr(np.random.default_rng(1).normal(size=(12, 2, 2)))[0]
     for small, basis in itertools.product(10.0 ** -np.arange(3, 12), bases):
         solution = solve(thin(small, basis))
         if Status(solution.status) in INFEASIBLE:  # only where the data's last digits decide that
