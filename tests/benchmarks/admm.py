@@ -46,8 +46,15 @@ def for_scs(problem):
 
 def by_scs(data, cone):
     """Its first run, with ever smaller `eps`, that meets 1e-6 in a `Solution`'s residuals and gap."""
+
+    def run(eps):
+        return scs.solve(data, cone, eps_abs=eps, eps_rel=eps, verbose=False)
+
+    def seconds(info):
+        return (info["setup_time"] + info["solve_time"]) / 1e3
+
     for eps in (1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 1e-9):
-        found = scs.solve(data, cone, eps_abs=eps, eps_rel=eps, verbose=False)
+        found = run(eps)
         (A, b, c), info = map(data.get, "Abc"), found["info"]
         errors = [
             np.linalg.norm(A @ found["x"] + found["s"] - b) / (1 + abs(b).max()),
@@ -56,7 +63,7 @@ def by_scs(data, cone):
         ]
         if max(errors) <= 1e-6:
             break
-    return abs(info["pobj"]), info["iter"], (info["setup_time"] + info["solve_time"]) / 1e3
+    return abs(info["pobj"]), info["iter"], common.median_of(lambda: seconds(run(eps)["info"]), float)
 
 
 def row(name):

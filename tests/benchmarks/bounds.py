@@ -49,7 +49,9 @@ def work(solver, name, side, group):
         sys.path.append(str(Path(__file__).parents[1]))
         import explicit_blocks
 
-        model = explicit_blocks.solve(problem, 2, side, int(group))
+        model = common.median_of(
+            lambda: explicit_blocks.solve(problem, 2, side, int(group)), lambda m: m.solver_stats.solve_time
+        )
         return {"status": model.status, "objective": model.value, "seconds": model.solver_stats.solve_time}
 
     def run():

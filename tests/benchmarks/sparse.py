@@ -37,7 +37,7 @@ MAXG11 = 629.16478
 
 
 def timed(function):
-    """The result, with the least time of a few calls and what the first took beyond that."""
+    """The result, with the median time of a few calls and what the first took beyond that."""
     start = time.perf_counter()
     function()
     first = time.perf_counter() - start

@@ -1,4 +1,4 @@
-"""Sparse quadratic models from CVXPY, beside Clarabel. Both times are those of a second `problem.solve`.
+"""Sparse quadratic models from CVXPY, beside Clarabel. Times are medians of `problem.solve` after the first.
 
 python tests/benchmarks/sparse_quadratic.py [VARIABLES ...]
 """
@@ -25,16 +25,17 @@ def models(n):
 
 def timed(model, solver):
     start = time.perf_counter()
-    return model.solve(solver=solver), time.perf_counter() - start
+    model.solve(solver=solver)
+    return time.perf_counter() - start, *common.median_time(lambda: model.solve(solver=solver))
 
 
 if __name__ == "__main__":
     rows = []
     for n in map(int, sys.argv[1:] or (5000, 100_000)):
         for name, model in models(n):
-            (_, first), (value, seconds) = timed(model, "FWJAX"), timed(model, "FWJAX")
+            first, seconds, value = timed(model, "FWJAX")
             cells = [name, f"{n:,}", model.status, model.solver_stats.num_iters]
-            _, (expected, peer) = timed(model, "CLARABEL"), timed(model, "CLARABEL")
+            _, peer, expected = timed(model, "CLARABEL")
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
             rows.append(
                 [

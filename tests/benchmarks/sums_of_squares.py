@@ -5,7 +5,6 @@ python tests/benchmarks/sums_of_squares.py [VARIABLES ...] [--alone] [--by-hand]
 
 import resource
 import sys
-import time
 from pathlib import Path
 
 import common
@@ -18,9 +17,9 @@ import fwjax
 from fwjax import sos
 
 
-def timed(call):
-    start = time.perf_counter()
-    return jax.block_until_ready(call()), time.perf_counter() - start
+def timed(call, repeats=5):
+    seconds, result = common.median_time(lambda: jax.block_until_ready(call()), repeats, budget=6)
+    return result, seconds
 
 
 def row(n):
@@ -28,7 +27,7 @@ def row(n):
     if "--by-hand" in sys.argv:
         found = fwjax.bound(polynomials.as_problem(*form))
         return [n, fwjax.Status(found.status).name, f"{-found.objective:.6f}"]
-    found, first = timed(lambda: polynomials.on_sphere(*form, 2))
+    found, first = timed(lambda: polynomials.on_sphere(*form, 2), repeats=1)
     # With no step allowed, what is left is building the program and setting the solver up.
     building = making + timed(lambda: polynomials.on_sphere(*form, 2, max_steps=0))[1]
     seconds = timed(lambda: polynomials.on_sphere(*form, 2))[1]
@@ -38,7 +37,9 @@ def row(n):
     if "--alone" in sys.argv:
         return cells
     model = polynomials.as_cone_program(*form)
-    value, peer = model.solve(solver="CLARABEL"), model.solver_stats.solve_time
+    value, peer = common.median_of(
+        lambda: (model.solve(solver="CLARABEL"), model.solver_stats.solve_time), lambda run: run[1], budget=6
+    )
     return [*cells, f"{value:.6f}", common.figure(peer), common.figure(seconds / peer)]
 
 
