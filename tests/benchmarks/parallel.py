@@ -56,9 +56,9 @@ def worker(n, k, devices, tol):
         return int(solution.steps)
 
     def by(method):
-        return lambda limit: fwjax.solve(problem, method, tol=tol, max_steps=limit)
+        return jax.jit(lambda limit: fwjax.solve(problem, method, tol=tol, max_steps=limit))
 
-    blocks, default = by(fwjax.FactorWidth(k, mesh=mesh)), jax.jit(by(fwjax.PrimalDual()))
+    blocks, default = by(fwjax.FactorWidth(k, mesh=mesh)), by(fwjax.PrimalDual())
     results = {"blocks": measure(blocks)}
     if devices == 1:
         results["serial"] = measure(by(fwjax.FactorWidth(k, long_steps=True)))

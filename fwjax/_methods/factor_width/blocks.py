@@ -167,12 +167,16 @@ def _along(f: Barrier, Y: jax.Array, V: jax.Array) -> jax.Array:
 
 
 def on_blocks(
-    function: Callable[[Blocks], Any],
+    function: Callable[..., Any],
     counts: tuple[Counts, ...],
     barriers: tuple[Barrier, ...] = (),
     mesh: Mesh | None = None,
+    operands: tuple[Any, ...] = (),
 ) -> Any:
-    """`function(blocks)`, with each device of `mesh` holding its share. All of them get the same result."""
+    """`function(blocks, *operands)`, with each device of `mesh` holding its share. All get the result.
+
+    With a mesh, `function` must close over no array: JAX refuses one that already lies on several devices.
+    """
     devices = 1 if mesh is None or all(cone.is_whole for cone in counts) else mesh.size
 
     def listed(cone: Counts) -> jax.Array:
@@ -182,11 +186,11 @@ def on_blocks(
 
     indices = tuple(None if cone.is_whole else listed(cone) for cone in counts)
     if mesh is None or devices == 1:
-        return function(Blocks(counts, indices, barriers, 1))
+        return function(Blocks(counts, indices, barriers, 1), *operands)
     return jax.shard_map(
-        lambda share: function(Blocks(counts, share, barriers, devices)),
+        lambda share, operands: function(Blocks(counts, share, barriers, devices), *operands),
         mesh=Mesh(mesh.devices.ravel(), (_AXIS,)),
-        in_specs=PartitionSpec(None, _AXIS),
+        in_specs=(PartitionSpec(None, _AXIS), PartitionSpec()),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(indices)
+    )(indices, operands)

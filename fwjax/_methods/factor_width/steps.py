@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from fwjax._linalg.blocks import least_shift
 from fwjax._methods import driver
 from fwjax._methods.factor_width import corrector, stacks
 from fwjax._methods.factor_width.auxiliary import Extended
-from fwjax._methods.factor_width.blocks import Blocks, on_blocks
+from fwjax._methods.factor_width.blocks import Barrier, Blocks, on_blocks
 from fwjax._methods.factor_width.newton import Newton, Side, newton_system
 from fwjax._methods.factor_width.progress import Measurement, State
 from fwjax._methods.factor_width.schur import rescaled_adjoint
@@ -91,7 +92,7 @@ class Steps(NamedTuple):
         if options.long_steps:
             step = sigma / jnp.stack([least_shift(d) for d in D]).max()
         else:
-            step = sigma * self._on_blocks(lambda blocks: blocks.to_boundary(D))
+            step = sigma * self._on_blocks(lambda _, blocks, D: blocks.to_boundary(D), D)
         # With a feasible dual point no ray descends, so only D = 0 never meets the boundary.
         return stacks.scale(jnp.where(jnp.isfinite(step), step, 0), D)
 
@@ -101,30 +102,31 @@ class Steps(NamedTuple):
             is_repeated = self.state.record.kind == StepKind.CORRECTOR
             N, last = measured.direction, self.state.iterate.step
             return corrector.along_whole_cone(N if last is None else _conjugate(N, last, is_repeated))
+        return self._on_blocks(Steps._correction, measured)
 
-        def centred(blocks: Blocks, Y: Stacks) -> Stacks:
+    def _correction(self, blocks: Blocks, measured: Measurement) -> Stacks:
+        def centred(Y: Stacks) -> Stacks:
             Y = corrector.centre(blocks, self._projection(measured.newton), Y).Y
             return blocks.psi(stacks.add(Y, stacks.identity(Y), -1))
 
-        def in_closed_form(blocks: Blocks) -> Stacks:
-            t, is_centred = corrector.first_step(blocks, measured.newton.G)
+        if self.options.barrier is not None:
+            return centred(self._centre_blocks())
+        t, is_centred = corrector.first_step(blocks, measured.newton.G)
 
-            def further(_: Stacks) -> Stacks:
-                V = blocks.restrict(measured.newton.G)
-                return centred(blocks, stacks.add(stacks.identity(V), V, t))
+        def further(_: Stacks) -> Stacks:
+            V = blocks.restrict(measured.newton.G)
+            return centred(stacks.add(stacks.identity(V), V, t))
 
-            return when(~is_centred & (t > 0), further, stacks.scale(t, measured.direction))
-
-        if self.options.barrier is None:
-            return self._on_blocks(in_closed_form)
-        return self._on_blocks(lambda blocks: centred(blocks, self._centre_blocks()))
+        return when(~is_centred & (t > 0), further, stacks.scale(t, measured.direction))
 
     def _decrement(self, newton: Newton) -> jax.Array:
         """Delta_FW, from the factor-width system."""
         if self.options.barrier is None:
             return math.sqrt(max(cone.c for cone in self.cones)) * newton.distance
-        project, Y = self._projection(newton), self._centre_blocks()
-        return self._on_blocks(lambda blocks: corrector.newton_step(blocks, project, Y, MEASURING)[1])
+        return self._on_blocks(Steps._own_decrement, newton)
+
+    def _own_decrement(self, blocks: Blocks, newton: Newton) -> jax.Array:
+        return corrector.newton_step(blocks, self._projection(newton), self._centre_blocks(), MEASURING)[1]
 
     def _projection(self, newton: Newton) -> Callable[[Stacks], Stacks]:
         return functools.partial(newton.project_on_level, self.program, self.state.iterate.R)
@@ -144,13 +146,20 @@ class Steps(NamedTuple):
             1 / centre.least, (*map(jnp.broadcast_to, centre.L, map(jnp.shape, I)), centre.mean * last)
         )
 
-    def _on_blocks(self, function: Callable[[Blocks], Any]) -> Any:
+    def _on_blocks(self, function: Callable[[Steps, Blocks, Any], Any], operand: Any) -> Any:
+        def on_share(blocks: Blocks, program: Extended, state: State, operand: Any) -> Any:
+            steps = self._replace(program=program, state=state)
+            return function(steps, dataclasses.replace(blocks, barriers=steps._barriers()), operand)
+
+        operands = self.program, self.state, operand
+        return on_blocks(on_share, self.cones, mesh=self.options.mesh, operands=operands)
+
+    def _barriers(self) -> tuple[Barrier, ...]:
         """t and s keep the logarithm, with the mean weight that the barrier gives to X."""
         f, centre = self.options.barrier, self.state.centre
         weights = self.program.identity()[-1] * (1 if f is None else centre.mean)
         barriers = [barrier if f is None else on_stack(f, cone) for cone in self.cones[:-1]]
-        barriers.append(lambda Y: -jnp.sum(weights * jnp.log(Y)))
-        return on_blocks(function, self.cones, tuple(barriers), self.options.mesh)
+        return *barriers, lambda Y: -jnp.sum(weights * jnp.log(Y))
 
 
 def _conjugate(N: Stacks, last: Stacks, is_level: jax.Array) -> Stacks:

@@ -83,6 +83,11 @@ several, one = shared(problem), fwjax.solve(problem, fwjax.FactorWidth())
 assert several.status == one.status == fwjax.Status.OPTIMAL
 assert int(several.steps) == int(one.steps) > 10
 np.testing.assert_allclose(several.X, one.X, atol=1e-9)
+
+# A time limit runs it in pieces, and each but the first starts from arrays that lie on all the devices.
+pieces = fwjax.solve(problem, fwjax.FactorWidth(mesh=mesh), time_limit=200)
+assert pieces.status == fwjax.Status.OPTIMAL
+np.testing.assert_allclose(pieces.X, one.X, atol=1e-9)
 """
 
 
