@@ -110,7 +110,9 @@ class PredictorCorrector(Algorithm):
         listed = 0 if options.long_steps else min(blocks * (options.k * options.group) ** 3, costs.LONG)
         return 200 * (step_cost(data, with_sparse=False) + costs.GATHER * listed)
 
-    def level(self, problem: Problem) -> int:
+    def level(self, problem: Problem) -> int | None:
+        if self.options.decrease_steps:  # each is a solve of its own, so one run repays the optimiser
+            return None
         return int(self.usual_work(problem) > 20 * costs.UNOPTIMISED)
 
     def finished(self, program: Program, settings: Settings, outcome: Outcome) -> Outcome:
