@@ -75,7 +75,7 @@ def _numpy_cholesky(X: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(X)
     except np.linalg.LinAlgError:
-        return np.full_like(X, np.nan)
+        return np.stack(list(map(_numpy_cholesky, X))) if X.ndim > 2 else np.full_like(X, np.nan)
 
 
 @one_at_a_time
@@ -144,7 +144,7 @@ def pivots(factors: jax.Array) -> jax.Array:
 def cholesky(X: Any) -> Any:
     """The lower-triangular L with X = L L^H; it holds NaN where X is not positive definite."""
     if isinstance(X, np.ndarray):
-        return np.vectorize(_numpy_cholesky, signature="(n,n)->(n,n)")(X)
+        return _numpy_cholesky(X)
     if X.shape[-1] <= 1 or not X.size:
         return _root(X).astype(X.dtype)
     return _small_cholesky(X) if is_small(X) else jnp.tril(_transposed(X).mT)

@@ -84,6 +84,7 @@ def looking():
     def row(name, problem):
         def first():
             face._memo.cache_clear()
+            face._recent.cache_clear()
             return face.face_of(problem)
 
         calls = (lambda: jax.block_until_ready(fwjax.solve(problem)), first, lambda: face.face_of(problem))

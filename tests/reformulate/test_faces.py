@@ -12,6 +12,7 @@ from random_problems import in_bad_units
 import fwjax
 from fwjax import Duality, Problem, Status, solve, verify
 from fwjax._cli import main
+from fwjax._reformulate.faces import certificates
 from fwjax._reformulate.faces.face import face_of
 
 
@@ -37,6 +38,18 @@ def test_a_long_chain_of_reductions(r):
     first = checked.reduction[0]
     assert first.side == "primal" and first.y @ problem.b == 0
     assert is_psd(tuple(np.tensordot(first.y, A, 1) for A in waki(r).A), 0)
+
+
+@pytest.mark.parametrize("is_dual", [False, True])
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_a_second_solve_of_the_same_data_does_not_search_again(kind, is_dual, monkeypatch):
+    problem = planted(2, 2, is_dual, kind)[0]
+    first = solve(problem)
+    assert face_of(problem).rounds
+    monkeypatch.setattr(certificates, "find", lambda *_: pytest.fail("It searched again."))
+    second = solve(problem)
+    assert second.status == Status.OPTIMAL and verify(problem, second)
+    np.testing.assert_allclose(second.objective, first.objective, rtol=1e-7)
 
 
 def test_verify_refuses_a_point_that_is_off_the_face():

@@ -100,11 +100,15 @@ def face_of(
 
 def least_face(known: Known, sides: Sequence[bool]) -> Face | None:
     """Reduce each of the `sides` in turn, for as long as there is a certificate. True stands for the dual."""
+    digests = tuple(map(known.digest, sides))
+    if remembered := _recent(digests):
+        bases, level, rounds = remembered[0]
+        changed = known.in_bases(bases) if any(T is not None for T in bases) else known
+        return Face(known, changed, bases, level, rounds)
     vertices = sum(group.count * group.size for group in known.groups)
     face, table = Face(known, known, (None,) * len(known.groups), np.full(vertices, KEPT), ()), None
     with contextlib.suppress(TooLargeError), np.errstate(all="ignore"):
-        for is_dual in sides:
-            memo = _memo(known.digest(is_dual))
+        for is_dual, memo in zip(sides, map(_memo, digests), strict=True):
             while face.rounds or not memo:
                 table = table or Table.of(face.changed)
                 if (found := _next(face, table, is_dual)) is None:
@@ -114,7 +118,16 @@ def least_face(known: Known, sides: Sequence[bool]) -> Face | None:
                     A = tuple(storage.weighted(A, is_kept) for A in known.A)
                     return least_face(known._replace(A=A, b=known.b * is_kept), sides)
                 face, table = found, table if found.changed is face.changed else None
-    return face if face.rounds else None
+    if not face.rounds:
+        return None
+    remembered.append((face.bases, face.level, face.rounds))
+    return face
+
+
+@functools.lru_cache(maxsize=4)
+def _recent(digests: tuple[bytes, ...]) -> list[Any]:
+    """It is filled with what was found for that data, but not with the data, which the user may overwrite."""
+    return []
 
 
 @functools.lru_cache(maxsize=1024)
