@@ -26,12 +26,11 @@ def warm(function, *arguments):
     return common.median_time(lambda: jax.block_until_ready(compiled(*arguments)), 40, budget=2)[0]
 
 
-def files(*names, method=None):
-    """Warm solves of SDPLIB's problems. `method` makes the method from the package."""
+def files(*names):
+    """Warm solves of SDPLIB's problems."""
     import fwjax
 
-    solve = functools.partial(fwjax.solve, method=method and method(fwjax))
-    return [warm(solve, fwjax.read_sdpa(common.SDPLIB / f"{name}.dat-s")) for name in names]
+    return [warm(fwjax.solve, fwjax.read_sdpa(common.SDPLIB / f"{name}.dat-s")) for name in names]
 
 
 def layers(*sizes):
@@ -114,10 +113,6 @@ PATHS = {
         lambda: files("control4"),
     ),
     "gathered rows": (lambda: {"_systems.schur._MAX_GATHERED": 0}, lambda: files("arch0", "arch4")),
-    "gathers in FactorWidth": (
-        lambda: {"_methods.factor_width.schur._GATHERED": 0},
-        lambda: files("mcp100", "theta1", method=lambda fwjax: fwjax.FactorWidth(long_steps=True)),
-    ),
     "bisection for wide blocks": (
         lambda: {"_linalg.blocks.is_small": lambda _: False},
         lambda: paper((5, 12)),

@@ -20,13 +20,11 @@ from fwjax._data.layout import Stacks
 from fwjax._data.operator import SparseStack
 from fwjax._data.program import Program
 from fwjax._linalg import when
-from fwjax._linalg.gather import constant, ranks, take, times_banded
+from fwjax._linalg.gather import constant, take, times_banded
 from fwjax._linalg.memory import WORKSPACE
 from fwjax._methods.factor_width import stacks
 from fwjax._methods.factor_width.auxiliary import Extended, scalars
 from fwjax._systems.schur import complement
-
-_GATHERED = 2  # entries of each constraint in each block, which is all that most sparse ones have
 
 
 def schur(
@@ -98,21 +96,16 @@ def _(stack: SparseStack, R: jax.Array, P: jax.Array, m: int) -> jax.Array:
     i, j = (
         np.pad(np.ravel(at), (0, 1)).astype(np.int32) for at in (place // n, place // (n * n) * n + place % n)
     )
-    order = np.argsort(cell, kind="stable").astype(np.int32)
-    rank = ranks(cell[order])
 
     def terms(entry: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
         return take(values, entry)[:, None] * take(R.reshape(-1, n), i).conj() * take(P.reshape(-1, n), j)
 
-    # A gather is far quicker than a scatter. The entry after the last is a zero, for padding.
     D = jnp.zeros((m * count, n), R.dtype)
-    for level in range(min(_GATHERED, rank.max(initial=-1) + 1)):
-        entry = np.full(m * count, len(row), np.int32)
-        entry[cell[order[rank == level]]] = order[rank == level]
-        D = D + terms(*map(constant, (entry, i[entry], j[entry])))
-    if len(rest := order[rank >= _GATHERED]):
-        chunks = -(-len(rest) // max(WORKSPACE // (4 * n), 1))
-        at = np.pad(rest, (0, -len(rest) % chunks), constant_values=len(row)).reshape(chunks, -1)
+    if len(row):
+        order = np.argsort(cell, kind="stable").astype(np.int32)
+        chunks = -(-len(row) // max(WORKSPACE // (4 * n), 1))
+        # The entry after the last is a zero, for padding.
+        at = np.pad(order, (0, -len(row) % chunks), constant_values=len(row)).reshape(chunks, -1)
         cells, *tables = map(constant, (np.append(cell, 0).astype(np.int32)[at], at, i[at], j[at]))
         D = linalg.fori_loop(0, chunks, lambda k, D: D.at[cells[k]].add(terms(*(t[k] for t in tables))), D)
     D = D.reshape(m, count * n)
