@@ -6,7 +6,7 @@ ROUGHLY_CENTRED = 0.5  # a bound on that of -log det, well inside the region whe
 DUAL_RADIUS = 0.9  # below 1, so that the dual slack is positive definite
 
 # When to give up
-NEARER = 0.99  # the fall of the decrement that counts as progress
+NEARER = 0.9  # the fall of the decrement that counts as progress; under rounding it can creep by 1% a step
 MAX_FAILURES = 3  # descents in a row that find no smaller gap; one alone can be rounding
 ROUNDING = 64  # a primal residual of this many eps is the error of measuring it
 DRIFT = 0.75  # the power of eps up to which correctors leave it for the next predictor to remove

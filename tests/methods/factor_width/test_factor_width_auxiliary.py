@@ -40,9 +40,9 @@ def with_large_solutions(size, seed=0):
 
 @pytest.mark.parametrize("size", [1e3, 1e6])
 def test_the_penalty_and_the_bound_grow_to_hold_a_large_solution(size):
-    for problem, optimum in (case for seed in range(12) for case in with_large_solutions(size, seed)):
+    for problem, optimum in (case for seed in range(40) for case in with_large_solutions(size, seed)):
         solution = solve(problem, PAPER)
-        assert solution.status in (Status.OPTIMAL, Status.ALMOST_OPTIMAL) and solution.steps < 400
+        assert solution.status in (Status.OPTIMAL, Status.ALMOST_OPTIMAL) and solution.steps < 300
         assert solution.objective == pytest.approx(optimum, rel=1e-6 if solution.status == 0 else 1e-3)
 
 
