@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -98,10 +99,11 @@ def compiler_options(level: int | None = None) -> dict[str, Any]:
     """Options for an outermost `jax.jit`, with LLVM's optimiser at `level` if one is given.
 
     At 0 a program compiles in a third of the time and runs half as fast. At 1 it compiles in two thirds, and
-    only passes over large matrices are slower.
+    only passes over large matrices are slower. A level that the user has set in `XLA_FLAGS` stands.
     """
     options = _OLD_EMITTERS if _has_old_emitters() else {}
-    if level is None or is_accelerator(default_device()):
+    is_set = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+    if level is None or is_set or is_accelerator(default_device()):
         return options
     if level == 0:  # splitting the code among threads then takes longer than generating it
         options = options | {"xla_cpu_parallel_codegen_split_count": 1}

@@ -11,7 +11,7 @@ import pytest
 from compiles import compilations
 
 from fwjax import _linalg as linalg
-from fwjax._linalg.programs import KEPT
+from fwjax._linalg.programs import KEPT, compiler_options
 
 
 @pytest.fixture
@@ -46,3 +46,10 @@ def test_importing_changes_no_setting():
         "assert dict(os.environ) == before[1]"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_level_in_xla_flags_is_not_overridden(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert compiler_options(1)["xla_backend_optimization_level"] == 1
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    assert "xla_backend_optimization_level" not in compiler_options(1)
