@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.precision import Precision
 from fwjax._data.problem import Problem, check_problem, stacked
 from fwjax._data.settings import Settings, flag, positive_number
 from fwjax._data.solution import Solution
+from fwjax._data.status import Status
 from fwjax._derivatives import Run, differentiable
+from fwjax._judge.verdict import rank_of
 from fwjax._methods import pieces
 from fwjax._methods.algorithm import Algorithm, Scaled
 from fwjax._methods.base import Method, prepare
 from fwjax._methods.primal_dual import PrimalDual
-from fwjax._methods.route import Route, choose
+from fwjax._methods.route import Route, choose, is_small
 from fwjax._reformulate.faces import second_solves
-from fwjax._reformulate.reformulation import Call
+from fwjax._reformulate.reformulation import Call, Search
 from fwjax._reformulate.scale import scale_on_host
 
 
@@ -117,20 +121,53 @@ def solve_as_given(
     route = choose(problem, algorithm, settings, call)
     solution = _along(route, algorithm, call)
 
-    def again(other: Problem, is_whole: bool = False) -> Solution:
-        fresh = call._replace(start=None, outline=None, is_whole=is_whole, history=None)
+    def again(other: Problem, **changes: Any) -> Solution:
+        fresh = call._replace(start=None, outline=None, history=None)._replace(**changes)
         return _along(choose(other, algorithm, settings, fresh), algorithm, fresh)
 
-    if has_two_sides and any(reformulation.may_have_gap for reformulation in route.reformulations):
-        solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
+    if call.is_plain and not call.is_smoothed:
+        for changes in _other_routes(problem, algorithm, route, lambda: solution):  # noqa: B023
+            other = call._replace(start=None, **changes)
+            way = choose(problem, algorithm, settings, other)
+            found = _along(way, algorithm, other)
+            if rank_of(np.asarray(found.status)) < rank_of(np.asarray(solution.status)):
+                solution, route, call = found, way, other
+
+    if any(any(reformulation.relaxes) for reformulation in route.reformulations):
+        if (zeroed := second_solves.without_multipliers(problem, solution, outline)) is not None:
+            solution = zeroed
+        elif has_two_sides and any(all(reformulation.relaxes) for reformulation in route.reformulations):
+            solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
     if call.is_plain and not call.is_smoothed and algorithm.proves_infeasibility:
         solution = second_solves.with_missing_point(
-            problem, solution, settings.tol, lambda: again(problem, True)
+            problem, solution, settings.tol, lambda: again(problem, search=Search.NONE)
         )
         solution = second_solves.with_constraints_alone(
             problem, solution, settings.tol, algorithm.max_steps, again
         )
     return solution
+
+
+def _other_routes(
+    problem: Problem, algorithm: Algorithm, route: Route, latest: Callable[[], Solution]
+) -> Iterator[dict[str, Any]]:
+    """The changes to a plain call that may get it further, for as long as its `latest` solution falls short."""
+
+    def is_short() -> bool:
+        status, steps = int(latest().status), int(latest().steps)
+        is_spent = status == Status.MAX_STEPS and steps >= algorithm.max_steps
+        return is_spent or status in (Status.ALMOST_OPTIMAL, Status.STALLED)
+
+    def lacks_evidence() -> bool:
+        return is_short() and math.isinf(latest().objective_error)
+
+    changes: dict[str, Any] = {}
+    if is_short() and second_solves.has_smaller_face(problem):
+        yield (changes := {"search": Search.THOROUGH})
+    if lacks_evidence() and (changes or np.any(route.settings.needs_interior)):
+        yield {"search": Search.OWN_SIDE}
+    if lacks_evidence() and not algorithm.is_interior and is_small(problem):
+        yield changes | {"lacks_evidence": True}
 
 
 def _along(route: Route, algorithm: Algorithm, call: Call) -> Solution:

@@ -109,12 +109,12 @@ class Program:
         C, c = jax.tree.map(lambda a: a / factor, (self.C, self.c))
         return replace(self, C=C, c=c, b=self.b * factor)
 
-    def without_cost(self, condition: Any) -> Program:
-        """If `condition` holds, the program in which the model has its constraints alone."""
-        is_primal, is_dual = condition & self.model.sides()
+    def without_cost(self, is_alone: jax.Array) -> Program:
+        """The program in which the side that `is_alone` (2,) marks, if any, has its constraints alone."""
+        is_primal, is_dual = is_alone
         C, c = jax.tree.map(lambda a: jnp.where(is_primal, 0, a), (self.C, self.c))
         b, Q = jax.tree.map(lambda a: jnp.where(is_dual, 0, a), (self.b, self.Q))
-        model = self.model._replace(offset=jnp.where(condition, 0, self.model.offset))
+        model = self.model._replace(offset=jnp.where(is_primal | is_dual, 0, self.model.offset))
         return replace(self, C=C, c=c, b=b, Q=Q, model=model)
 
     def image(self, X: Stacks, u: jax.Array, y: jax.Array | None = None) -> jax.Array:

@@ -35,7 +35,13 @@ class Settings:
 
     Attributes:
         smoothing: the mu to end at, in the user's units; 0 unless `is_smoothed`.
-        seeks_feasibility: if given, whether to end at the first feasible point of the model's own side.
+        needs_interior: for each side, as (2,), whether no other `Evidence` counts. With None, as in a run that
+            only serves another, none is sought.
+        evidence: what earlier runs on this problem have found, if there can be any.
+        is_alone: for each side, whether the program holds its constraints alone. The run then ends as soon
+            as that side has evidence.
+        is_later: whether the run follows another on the same problem.
+        checked_problem: for a first-order method, the problem, if `PrimalDual` may look for evidence in it.
         is_centred: whether to end on the central path, as derivatives need, even without smoothing.
         is_differentiated: whether also to go on until the ranks of X and S are clear.
         is_recorded: whether anything reads the steps' records.
@@ -47,7 +53,11 @@ class Settings:
     tol: Any
     max_steps: Any
     smoothing: Any
-    seeks_feasibility: Any = None
+    needs_interior: Any = None
+    evidence: Any = None
+    is_alone: Any = field(default_factory=lambda: np.zeros(2, bool))
+    is_later: Any = None
+    checked_problem: Any = None
     is_smoothed: bool = field(default=False, metadata={"static": True})
     is_centred: bool = field(default=False, metadata={"static": True})
     is_differentiated: bool = field(default=False, metadata={"static": True})

@@ -42,7 +42,7 @@ def differentiable(run: Run, history: int | None, verbose: bool) -> Result:
         outcome.history, kind=outcome.history.kind.astype(jnp.int32)
     )
     status, steps = outcome.status.astype(jnp.int32), outcome.steps.astype(jnp.int32)
-    return Outcome(outcome.point, status, steps, log), objectives
+    return Outcome(outcome.point, status, steps, log, outcome.error), objectives
 
 
 # The rule runs it again, and then finds it traced already.

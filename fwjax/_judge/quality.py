@@ -30,12 +30,14 @@ class Quality(NamedTuple):
     Attributes:
         objective, dual_objective, complementarity: the two objectives, and <X, S>.
         size: the `own_size`, which the complementarity is relative to.
+        traces: those of S and of X, which weigh the primal and the dual residual, as (2,).
         residuals: the norms of the primal and the dual residual, as (2,).
         reported: the same as `Solution` reports them: relative, and in the user's units.
         effects: how far each of the two can move the objective, by `effect`.
         errors: the user's relative primal residual, dual residual and `Solution.objective_error`, as (3,).
             Where rounding alone could keep a residual from meeting the tolerance, the rounding is taken off.
         scaled_errors: the same for the scaled problem, where tiny data cannot hide an error.
+        exposure: the objective's relative error that each residual causes, per unit of its multipliers.
         smallness: y proves that no feasible X is smaller than 1 over the first entry, and X that no feasible
             y is smaller than 1 over the second. That alone is no certificate: see `rays.Rays`.
     """
@@ -44,11 +46,13 @@ class Quality(NamedTuple):
     dual_objective: jax.Array
     complementarity: jax.Array
     size: jax.Array
+    traces: jax.Array
     residuals: jax.Array
     reported: jax.Array
     effects: jax.Array
     errors: jax.Array
     scaled_errors: jax.Array
+    exposure: jax.Array
     smallness: jax.Array
 
     @classmethod
@@ -62,11 +66,13 @@ class Quality(NamedTuple):
         gross = _Sizes.of(program.units, point, r)
         gap = jnp.stack([abs(primal - dual), abs(complementarity), *gross.effects]).max()
 
-        def errors(net: _Sizes) -> tuple[jax.Array, jax.Array]:
+        def errors(net: _Sizes) -> tuple[jax.Array, ...]:
             # Under a quadratic cost, the other side's rounding moves the model's value only to second order.
-            effect = jnp.where(program.model.sides() | (program.Q is None), gross.effects, net.effects).max()
+            is_gross = program.model.sides() | (program.Q is None)
+            effect = jnp.where(is_gross, gross.effects, net.effects).max()
             value = jnp.maximum(gap / (one + size), jnp.maximum(complementarity, effect) / model)
-            return jnp.append(net.reported, value), jnp.append(net.scaled / 2, gap / (1 + size))
+            exposure = jnp.where(is_gross, gross.scaled, net.scaled) / model
+            return jnp.append(net.reported, value), jnp.append(net.scaled / 2, gap / (1 + size)), exposure
 
         found = errors(gross)
         if tol is not None:
@@ -74,7 +80,7 @@ class Quality(NamedTuple):
             is_short = (jnp.maximum(gross.reported, gross.scaled / 2) > tol) | is_inflated
             is_rounding = (is_short & gross.is_rounding).any()
 
-            def without_rounding() -> tuple[jax.Array, jax.Array]:
+            def without_rounding() -> tuple[jax.Array, ...]:
                 net = _Sizes.of(program.units, point, _beyond_rounding(program, point, r))
                 return linalg.select(is_rounding, errors(net), found)
 
@@ -85,17 +91,27 @@ class Quality(NamedTuple):
         images = jnp.stack([norm((program.C, program.c)), norm(program.b)]) + gross.scaled[::-1]
         smallness = jnp.where(gains > 0, images / gains, jnp.inf)
         least = own_size(program, point, size, primal)
-        return cls(primal, dual, complementarity, least, *gross[:3], *found, smallness)
+        traces = jnp.stack([linalg.inner(program.identity(), side) for side in (point.S, point.X)])
+        return cls(primal, dual, complementarity, least, traces, *gross[:3], *found, smallness)
 
     @property
     def worst(self) -> jax.Array:
         """The worse of the user's and the scaled errors, as (3,). A method goes on until all meet `tol`."""
         return jnp.maximum(self.errors, self.scaled_errors)
 
+    def weighted(self, weights: jax.Array) -> Quality:
+        """With multipliers of at least the size of these `weights`, one for each residual."""
+        return self._replace(
+            effects=jnp.maximum(self.effects, weights * self.residuals),
+            errors=self.errors.at[2].max((weights * self.exposure).max()),
+        )
+
     def smoothed(self, distance: jax.Array) -> Quality:
         """As a point of the central path, where the `distance` from it takes the place of the gap."""
         return self._replace(
-            errors=self.errors.at[2].set(distance**2), scaled_errors=self.scaled_errors.at[2].set(distance)
+            errors=self.errors.at[2].set(distance**2),
+            scaled_errors=self.scaled_errors.at[2].set(distance),
+            exposure=jnp.zeros_like(self.exposure),
         )
 
 

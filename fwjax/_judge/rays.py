@@ -36,10 +36,12 @@ class Rays(NamedTuple):
         point: the iterate, with zeros for the parts that do not grow.
         errors: for each of the two, as (2,), the worst residual of an equation over the size of its terms.
             It is infinite where the iterate is no candidate.
+        reducing_errors: the same for each as a reducing certificate, whose objective must vanish too.
     """
 
     point: Point
     errors: jax.Array
+    reducing_errors: jax.Array
 
     @classmethod
     def of(
@@ -50,22 +52,26 @@ class Rays(NamedTuple):
         is_wanted: Any = True,
         is_projected: Any = False,
         smallness: float | None = None,
+        face_errors: Any = jnp.inf,
     ) -> Rays:
         """The rays in an iterate of this `quality`, for the sides that `is_wanted` marks.
 
         If `is_projected`, `point` is its projection onto a ray's equations, and counts only if exact.
-        Otherwise it is a candidate from this `Quality.smallness` down, by default the usual tolerance.
+        Otherwise it is a candidate from this `Quality.smallness` down, by default the usual tolerance. Where
+        its `face_errors` are finite, it is one for a reducing certificate.
         """
         is_candidate = is_wanted & (
             is_projected | (quality.smallness <= (smallness or default_tolerance(point.y.dtype)))
         )
-        nothing = cls(point, jnp.full_like(quality.smallness, jnp.inf))
+        nothing = cls(point, *[jnp.full_like(quality.smallness, jnp.inf)] * 2)
 
         def search() -> Rays:
+            largest = jnp.stack([_largest(point.y), _largest((point.X, point.u))])
             bounded = jnp.where(is_projected, 0, quality.smallness * linear_gains(program, point))
-            return _best(program, quality, bounded, nothing)
+            bounded = jnp.where(is_candidate, bounded, face_errors * largest)
+            return _best(program, quality, bounded, largest, nothing)
 
-        found = linalg.cond(linalg.anywhere(is_candidate), search, lambda: nothing)
+        found = linalg.cond(linalg.anywhere(is_candidate | (face_errors < jnp.inf)), search, lambda: nothing)
         counts = is_candidate & (found.are_exact | jnp.logical_not(is_projected))
         return found._replace(errors=jnp.where(counts, found.errors, jnp.inf))
 
@@ -80,10 +86,9 @@ class Rays(NamedTuple):
         return self.errors <= float(jnp.finfo(self.errors.dtype).eps) ** _ACCEPTED
 
 
-def _best(program: Program, quality: Quality, bounded: jax.Array, nothing: Rays) -> Rays:
+def _best(program: Program, quality: Quality, bounded: jax.Array, largest: jax.Array, nothing: Rays) -> Rays:
     """The best rays over several cuts between the parts that grow and those of the size `bounded`."""
     point = nothing.point
-    largest = jnp.stack([_largest(point.y), _largest((point.X, point.u))])
 
     def attempt(k: jax.Array, old: Rays) -> Rays:
         share = jnp.asarray(_CUTS, largest.dtype)[k]
@@ -91,7 +96,7 @@ def _best(program: Program, quality: Quality, bounded: jax.Array, nothing: Rays)
         is_better = new.errors < old.errors
         y, S = linalg.select(is_better[0], (new.point.y, new.point.S), (old.point.y, old.point.S))
         X, u = linalg.select(is_better[1], (new.point.X, new.point.u), (old.point.X, old.point.u))
-        return Rays(Point(X, y, S, u), jnp.where(is_better, new.errors, old.errors))
+        return Rays(Point(X, y, S, u), *map(jnp.fmin, new[1:], old[1:]))
 
     return linalg.fori_loop(0, len(_CUTS), attempt, nothing)
 
@@ -109,6 +114,8 @@ def _rays(program: Program, point: Point, quality: Quality, least: jax.Array) ->
     of_slack = _ratios(slack, jax.tree.map(jnp.add, terms.adjoint, bound.S))
     others = jnp.stack([_largest(_ratios(left.free, terms.free)), _largest(_ratios(left.image, terms.image))])
     errors = others.at[0].max(_largest(of_slack))
+    gains = linear_gains(program, ray)
+    reducing_errors = jnp.maximum(errors, _ratios(gains, abs(linear_gains(sizes, bound))))
     # On the cone's boundary no margin hides the rounding of a ray's large entries from its small ones.
     whole = jnp.stack([norm((slack, left.free)) / norm(y), norm(left.image) / norm((X, u))])
     accepted, exact = (float(jnp.finfo(y.dtype).eps) ** _ACCEPTED, rounding(y.dtype))
@@ -116,12 +123,11 @@ def _rays(program: Program, point: Point, quality: Quality, least: jax.Array) ->
         (whole <= exact / 2) & (errors <= _BOUNDARY * accepted), jnp.minimum(errors, accepted / 2), errors
     )
 
-    gains = linear_gains(program, ray)
     allowed = _MARGIN * checking_tolerance(y.dtype, program.model.noise)
     has_gain = _doubts(sizes, bound, terms, slack, others) < allowed * gains
     # If a side is infeasible, its residual can never fall below the ray's objective over its length.
     is_unrefuted = 2 * quality.residuals >= gains / jnp.stack([norm(y), norm((X, u))])
-    return Rays(ray, jnp.where(has_gain & is_unrefuted, errors, jnp.inf))
+    return Rays(ray, jnp.where(has_gain & is_unrefuted, errors, jnp.inf), reducing_errors)
 
 
 class _Equations(NamedTuple):

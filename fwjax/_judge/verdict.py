@@ -3,11 +3,11 @@
 | status           | the residuals and the objective's error                                       |
 |------------------|-------------------------------------------------------------------------------|
 | `OPTIMAL`        | are at most `tol`                                                             |
-| a certificate    | do not matter; but the model's own side must be infeasible, or have a point   |
+| a certificate    | do not matter; but the model's own side must be infeasible, or have evidence  |
 | `ALMOST_OPTIMAL` | are at most `loose_tolerance`; the estimate of the last is held to a fraction |
 | `STALLED`        | are larger                                                                    |
 
-That is also the order in which points are preferred.
+That is also the order in which points are preferred. A value is claimed only if both sides have `Evidence`.
 """
 
 from __future__ import annotations
@@ -20,10 +20,11 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program
-from fwjax._data.settings import default_tolerance
+from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status, is_ray, is_solved
-from fwjax._judge.quality import Quality
+from fwjax._judge.evidence import Claim, Evidence, face_errors
+from fwjax._judge.quality import Quality, rounding
 from fwjax._judge.rays import Rays
 from fwjax._linalg import xp
 
@@ -70,30 +71,62 @@ def reviewed(solution: Solution, tol: Any, primal: Any, dual: Any, objective: An
     )
 
 
+def weighed(status: jax.Array, tol: jax.Array, error: jax.Array) -> jax.Array:
+    """The status of a point whose objective turns out to have this error too."""
+    deserved = grade(tol, jnp.pad(error[None], (2, 0)))
+    return jnp.where(is_solved(status), jnp.maximum(status, deserved), status)
+
+
+def supported(
+    status: jax.Array, settings: Settings, claim: Claim, evidence: Evidence
+) -> tuple[jax.Array, jax.Array]:
+    """The status to return, and the error that the evidence leaves a value open to: without any, inf."""
+    error = jnp.where(evidence.suffices(settings.needs_interior).all(), evidence.error(claim), jnp.inf)
+    error = jnp.where(is_solved(status), error, 0)
+    return weighed(status, settings.tol, error), error
+
+
 class Best(NamedTuple):
-    """The point that a run returns unless a better one comes, and its status.
+    """The point that a run returns unless a better one comes, its status, and the run's evidence.
 
     Attributes:
         rank, score: points are compared by the first, and then by the second. Less is better.
-        is_feasible: whether any point so far has been feasible on the model's own side.
     """
 
     point: Point
     status: jax.Array
     rank: jax.Array
     score: jax.Array
-    is_feasible: jax.Array
+    claim: Claim
+    evidence: Evidence
 
     @classmethod
-    def first(cls, program: Program, point: Point) -> Best:
-        """Before any point is graded. Zero is feasible on a side that has no constant."""
-        constants = jnp.stack([linalg.norm(program.b), linalg.norm((program.C, program.c))])
+    def first(cls, program: Program, settings: Settings, point: Point) -> Best:
+        """Before any point is graded."""
         stalled, worst = jnp.int32(Status.STALLED), jnp.full((), jnp.inf, point.y.dtype)
-        return cls(point, stalled, _rank(stalled), worst, (program.model.sides() & (constants == 0)).any())
+        evidence = settings.evidence or Evidence.first(program)
+        return cls(point, stalled, rank_of(stalled), worst, Claim.empty(worst.dtype), evidence)
+
+    def with_evidence(self, tol: jax.Array, evidence: Evidence) -> Best:
+        """Take in new evidence, which may show the point to be worse than it seemed."""
+        status = weighed(self.status, tol, evidence.error(self.claim))
+        has_fallen = status != self.status
+        rank, score = jnp.where(has_fallen, rank_of(status), self.rank), jnp.where(has_fallen, jnp.inf, self.score)
+        return Best(self.point, status, rank, score, self.claim, evidence)
+
+    def with_iterate(
+        self, program: Program, settings: Settings, point: Point, quality: Quality, rays: Rays, is_usable: Any
+    ) -> tuple[Best, Quality]:
+        """Take in the evidence of an iterate inside the cone. Its quality is then weighted by all there is."""
+        if settings.needs_interior is None:
+            return self, quality
+        evidence = self.evidence.with_iterate(program, settings, point, quality, is_usable)
+        errors = jnp.where(is_usable, face_errors(program, settings, point, quality), jnp.inf)
+        evidence = evidence.with_face(program, point, errors, rays.reducing_errors)
+        return self.with_evidence(settings.tol, evidence), quality.weighted(evidence.weights(Claim.of(quality)))
 
     def with_point(
         self,
-        program: Program,
         tol: Any,
         point: Point,
         quality: Quality,
@@ -101,15 +134,14 @@ class Best(NamedTuple):
         is_usable: Any = True,
         is_preferred: Any = False,
     ) -> Best:
-        """Take in an iterate. Among solutions, one that `is_preferred` comes before all that are not."""
+        """Take in a candidate. Among solutions, one that `is_preferred` comes before all that are not."""
         status = grade(tol, quality.errors, quality.scaled_errors)
-        rank = jnp.where(is_preferred & is_solved(status), -1, _rank(status))
+        rank = jnp.where(is_preferred & is_solved(status), -1, rank_of(status))
         is_better = is_usable & ((rank < self.rank) | (rank == self.rank) & (score <= self.score))
-        # Far out along a ray, any residual is the rounding of its terms. So the scaled one counts in full.
-        are_feasible = jnp.maximum(quality.errors[:2], quality.residuals / 2) <= attainable(tol)
-        is_feasible = (are_feasible & program.model.sides()).any() | (status == Status.OPTIMAL)
-        best = linalg.select(is_better, Best(point, status, rank, score, self.is_feasible), self)
-        return best._replace(is_feasible=self.is_feasible | is_usable & is_feasible)
+        return self._if(is_better, point, status, rank, score, Claim.of(quality))
+
+    def _if(self, is_better: jax.Array, *fields: Any) -> Best:
+        return Best(*linalg.select(is_better, fields, self[: len(fields)]), *self[len(fields) :])
 
     def with_rays(self, program: Program, rays: Rays) -> Best:
         """Take in certificates. If both sides have one, that of the model's own side says more."""
@@ -117,44 +149,16 @@ class Best(NamedTuple):
         is_primal = proves[0] & (~proves[1] | program.model.sides()[0])
         status = jnp.where(is_primal, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE).astype(jnp.int32)
         score = jnp.where(is_primal, rays.errors[0], rays.errors[1])
-        is_better = proves.any() & ((_rank(status) < self.rank) | is_ray(self.status) & (score <= self.score))
-        return linalg.select(
-            is_better, Best(rays.point, status, _rank(status), score, self.is_feasible), self
-        )
+        is_better = proves.any() & ((rank_of(status) < self.rank) | is_ray(self.status) & (score <= self.score))
+        return self._if(is_better, rays.point, status, rank_of(status), score)
 
     @property
     def is_proved(self) -> jax.Array:
         """Whether it is a certificate that cannot be improved."""
-        return is_ray(self.status) & Rays(self.point, self.score).are_exact
+        return is_ray(self.status) & (self.score <= rounding(self.score.dtype))
 
 
-def _rank(status: jax.Array) -> jax.Array:
-    rank = jnp.where(is_solved(status), 2 * status, 3)
-    return jnp.where(is_ray(status), 1, rank).astype(jnp.int32)
-
-
-def _infeasible(program: Program) -> jax.Array:
-    """The status that says that the model's own side is infeasible."""
-    return jnp.where(program.model.sides()[0], Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-
-
-def needs_feasibility_check(program: Program, status: jax.Array, is_feasible: jax.Array) -> jax.Array:
-    """Whether a run leaves open if the model is feasible, so that its constraints must be solved alone.
-
-    A ray of the other side shows it unbounded only if it is. Without a cost, a proof needs fewer digits.
-    """
-    costs = jnp.stack([linalg.norm((program.C, program.c)), linalg.norm(program.b)])
-    has_cost = (program.model.sides() & (costs > 0)).any() | (program.Q is not None)
-    is_short = (status == Status.STALLED) | (status == Status.ALMOST_OPTIMAL)
-    is_open = is_short & has_cost | is_ray(status) & (status != _infeasible(program))
-    return is_open & ~is_feasible
-
-
-def after_feasibility_check(
-    program: Program, first: tuple[Point, jax.Array], check: tuple[Point, jax.Array]
-) -> tuple[Point, jax.Array]:
-    """The point and status to return, from those of the run and those of its check."""
-    is_unconfirmed = is_ray(first[1]) & (check[1] != Status.OPTIMAL)
-    status = jnp.where(check[1] == Status.MAX_STEPS, check[1], Status.STALLED)
-    undecided = linalg.select(is_unconfirmed, (check[0], status), first)
-    return linalg.select(check[1] == _infeasible(program), check, undecided)
+def rank_of(status: Any) -> Any:
+    """Its place in the order of preference."""
+    rank = xp.where(is_solved(status), 2 * status, 3)
+    return xp.where(is_ray(status), 1, rank).astype(np.int32)

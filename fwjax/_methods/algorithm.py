@@ -18,7 +18,8 @@ from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import Duality, Status
 from fwjax._judge.quality import Quality, linear_gains, relative_gap
-from fwjax._methods import driver
+from fwjax._methods import agenda, driver
+from fwjax._methods.agenda import Agenda
 from fwjax._methods.driver import Outcome
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._reformulate.scale import scale
@@ -37,6 +38,8 @@ class Algorithm(abc.ABC):
     takes_second_order: ClassVar[bool] = False  # as they are, and not as psd blocks
     feels_units: ClassVar[bool] = False  # whether even mildly bad units slow it, so that all are equilibrated
     proves_infeasibility: ClassVar[bool] = True
+    is_interior: ClassVar[bool] = False  # whether its iterates are, so that each can be evidence
+    starts_further: ClassVar[bool] = False  # whether a second run starts beyond what the evidence allows
     # Whether `_costs` describes its steps. Then steps after the end must leave the outcome as it was.
     has_cost_model: ClassVar[bool] = False
 
@@ -76,8 +79,16 @@ class Algorithm(abc.ABC):
         self, program: Any, settings: Settings, start: Any, history: int | None, verbose: bool
     ) -> Outcome:
         """A whole run, which ends on the central path where the settings ask for that."""
-        run = driver.run_and_check if self.proves_infeasibility else driver.run
-        return self.finished(program, settings, run(self, program, settings, start, history, verbose))
+        if self.proves_infeasibility:
+            last = agenda.completed(self, program, settings, start, Agenda.first(program, history), verbose)
+        else:
+            outcome, state = driver.run(self, program, settings, start, history, verbose)
+            last = Agenda.begun(self, program, settings, outcome, *state.support)
+        return self.finished(program, settings, self.judged(program, settings, last))
+
+    def judged(self, program: Any, settings: Settings, last: Agenda) -> Outcome:
+        """The outcome of all the runs, with the status that their evidence supports."""
+        return driver.padded(last.verdict(settings))
 
     def finished(self, program: Any, settings: Settings, outcome: Outcome) -> Outcome:
         """Whatever follows the last step."""
@@ -112,7 +123,7 @@ class Algorithm(abc.ABC):
         errors = (
             relative_gap(fixed, quality.objective, quality.dual_objective),
             *quality.reported,
-            quality.errors[2],
+            jnp.maximum(quality.errors[2], outcome.error),
         )
         gap, primal_residual, dual_residual, objective_error = (
             jnp.where(has_point, error, jnp.inf) for error in errors

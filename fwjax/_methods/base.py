@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import abc
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.precision import Precision
@@ -16,8 +17,8 @@ from fwjax._data.problem import Problem, check_problem, noise_of, stacked
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
-from fwjax._judge import verdict
-from fwjax._methods import driver
+from fwjax._methods import agenda, driver
+from fwjax._methods.agenda import Agenda
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.route import Route, choose
 from fwjax._reformulate.reformulation import Call
@@ -83,9 +84,7 @@ class Method(abc.ABC):
         """What `solve` would return if it stopped at `state`: `MAX_STEPS` unless it is `done`."""
         algorithm = self._algorithm()
         may_check = linalg.is_traced(state) or bool(state._needs_check)  # a check is a whole run to compile
-        run = functools.partial(
-            _solution, problem, algorithm, state, may_check and algorithm.proves_infeasibility
-        )
+        run = functools.partial(_solution, problem, algorithm, state, may_check)
         return state._precision.run(run, (self, problem, state))
 
 
@@ -96,19 +95,26 @@ def prepare(
     algorithm, dtype = method._algorithm(), jax.dtypes.canonicalize_dtype(problem.b.dtype)
     tol = max(algorithm.tolerance, default_tolerance(dtype, noise_of(problem))) if tol is None else tol
     settings = Settings.of(dtype, tol, algorithm.max_steps if max_steps is None else max_steps, smoothing)
-    return algorithm, settings
+    return algorithm, replace(settings, needs_interior=np.zeros(2, bool))
 
 
 def _route(problem: Problem, algorithm: Algorithm, settings: Settings) -> Route:
     return choose(problem, algorithm, settings, Call(is_stepped=True))
 
 
+def _agenda(algorithm: Algorithm, program: Any, settings: Settings, iterate: Any) -> Agenda:
+    """As if the run had been stopped at `iterate`."""
+    status = driver.status(program, settings, iterate)
+    status = jnp.where(status == driver.RUNNING, jnp.int32(Status.MAX_STEPS), status)
+    outcome = driver.Outcome(iterate.point, status, iterate.steps, None)
+    return Agenda.begun(algorithm, program, settings, outcome, *iterate.support)
+
+
 def _state(
     algorithm: Algorithm, program: Any, settings: Settings, iterate: Any, precision: Precision
 ) -> State:
-    status, needs_check = driver.status(program, settings, iterate), jnp.asarray(False)
-    if algorithm.proves_infeasibility:
-        needs_check = verdict.needs_feasibility_check(program, status, iterate.is_feasible)
+    status = driver.status(program, settings, iterate)
+    needs_check = _agenda(algorithm, program, settings, iterate).is_open
     private: Any = {
         "_iterate": iterate,
         "_settings": settings,
@@ -145,11 +151,8 @@ def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
 def _solution(problem: Problem, algorithm: Algorithm, state: State, may_check: bool) -> Solution:
     route = _route(state._precision.problem(problem), algorithm, state._settings)
     (program, scaling), settings = algorithm.scaled(route.problem), state._settings
-    status = jnp.where(state.done, driver.status(program, settings, state._iterate), Status.MAX_STEPS)
-    outcome = driver.Outcome(state._iterate.point, status.astype(jnp.int32), state.steps, None)
-    if may_check:
-        outcome, _ = driver.check_feasibility(
-            algorithm, program, settings, None, outcome, is_wanted=state._needs_check
-        )
+    found = _agenda(algorithm, program, settings, state._iterate)
+    found = agenda.completed(algorithm, program, settings, None, found, False) if may_check else found
+    outcome = algorithm.judged(program, settings, found)
     solution = algorithm.solution(stacked(route.problem).layout, program, scaling, settings.tol, outcome)
     return state._precision.to_data(route.back(solution))

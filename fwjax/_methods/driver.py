@@ -12,7 +12,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import History, Status, StepKind
-from fwjax._judge import verdict
+from fwjax._judge.evidence import Claim, Evidence
 from fwjax._linalg.pool import pooled_loop
 
 RUNNING = -1
@@ -30,8 +30,8 @@ class Iterate(Protocol):
         """An int32 `Status`, or `RUNNING`. The driver itself sees to `MAX_STEPS` and to invalid data."""
 
     @property
-    def is_feasible(self) -> jax.Array:
-        """Whether the run has met a feasible point of the model's own side."""
+    def support(self) -> tuple[Claim, Evidence]:
+        """What the status of `point` rests on."""
 
     @property
     def steps(self) -> jax.Array:
@@ -46,12 +46,13 @@ _Carry = tuple[Iterate, History | None]
 
 
 class Outcome(NamedTuple):
-    """The end of a run, still scaled."""
+    """The end of a run, still scaled. `error` is what its `Evidence` allows of the objective's, if judged."""
 
     point: Point
     status: jax.Array
     steps: jax.Array
     history: History | None
+    error: jax.Array | None = None
 
 
 def status(program: Program, settings: Settings, state: Iterate) -> jax.Array:
@@ -59,8 +60,8 @@ def status(program: Program, settings: Settings, state: Iterate) -> jax.Array:
     found = jnp.where(
         (state.status == RUNNING) & (state.steps >= settings.max_steps), Status.MAX_STEPS, state.status
     )
-    if settings.seeks_feasibility is not None:
-        found = jnp.where(settings.seeks_feasibility & state.is_feasible, Status.OPTIMAL, found)
+    if settings.evidence is not None and settings.needs_interior is not None:
+        found = jnp.where((settings.is_alone & state.support[1].suffices(settings.needs_interior)).any(), Status.OPTIMAL, found)
     return jnp.where(program.is_valid & settings.are_valid(), found, Status.INVALID_DATA).astype(jnp.int32)
 
 
@@ -71,72 +72,11 @@ def run(
     start: Any = None,
     history: int | None = None,
     verbose: bool = False,
-) -> Outcome:
+) -> tuple[Outcome, Iterate]:
     """Step an `Algorithm` until it ends. `history` is the number of entries to keep room for."""
-    outcome, _ = _attempt(algorithm, program, settings, start, _nothing(program, None, history), verbose)
-    return padded(outcome)
-
-
-class _Attempts(NamedTuple):
-    outcome: Outcome
-    goes_on: jax.Array
-    number: jax.Array
-
-
-def run_and_check(
-    algorithm: Any, program: Program, settings: Settings, start: Any, history: int | None, verbose: bool
-) -> Outcome:
-    """`run`, and then `check_feasibility` if the judge asks for it. Both are one piece of compiled code."""
-
-    def attempt(old: _Attempts) -> _Attempts:
-        outcome, is_feasible = check_feasibility(
-            algorithm, program, settings, start, old.outcome, verbose, old.number > 0, old.goes_on
-        )
-        goes_on = (old.number == 0) & verdict.needs_feasibility_check(program, outcome.status, is_feasible)
-        return _Attempts(outcome, goes_on, old.number + 1)
-
-    first = _nothing(program, program.unit_point(), history), jnp.asarray(True)
-    first = linalg.batched_like(program.is_valid, first)
-    last = linalg.while_loop(
-        lambda old: linalg.anywhere(old.goes_on), attempt, _Attempts(*first, jnp.int32(0))
-    )
-    return padded(last.outcome)
-
-
-def check_feasibility(
-    algorithm: Any,
-    program: Program,
-    settings: Settings,
-    start: Any,
-    first: Outcome,
-    verbose: bool = False,
-    is_check: Any = True,
-    is_wanted: Any = True,
-) -> tuple[Outcome, jax.Array]:
-    """The outcome once the model's constraints have been solved alone, with the steps that `first` has left.
-
-    Unless `is_check` this is the first run itself. The second result is `Iterate.is_feasible`.
-    """
-    settings = for_attempt(settings, first.steps, is_check, is_wanted)
-    new, is_feasible = _attempt(algorithm, program.without_cost(is_check), settings, start, first, verbose)
-    return linalg.select(
-        is_wanted, linalg.select(is_check, checked(program, first, new), new), first
-    ), is_feasible
-
-
-def for_attempt(settings: Settings, taken: Any, is_check: Any, is_wanted: Any = True) -> Settings:
-    left = jnp.where(is_wanted, settings.max_steps - taken, 0)
-    return dataclasses.replace(settings, max_steps=left, seeks_feasibility=is_check)
-
-
-def checked(program: Program, first: Outcome, check: Outcome) -> Outcome:
-    point, found = verdict.after_feasibility_check(program, first[:2], check[:2])
-    return check._replace(point=point, status=found)
-
-
-def _nothing(program: Program, point: Any, history: int | None) -> Outcome:
-    """The outcome before any step."""
-    return Outcome(point, jnp.int32(RUNNING), jnp.int32(0), empty_history(history, program.b.dtype))
+    attempt = Attempt(algorithm, program, settings, jnp.int32(0), verbose)
+    state, log = attempt.advanced(attempt.begun(start, empty_history(history, program.b.dtype)))
+    return attempt.outcome(state, log), state
 
 
 def empty_history(length: int | None, dtype: Any) -> History | None:
@@ -188,14 +128,6 @@ class Attempt(NamedTuple):
 
     def outcome(self, state: Iterate, log: History | None) -> Outcome:
         return Outcome(state.point, status(self.program, self.settings, state), self.taken + state.steps, log)
-
-
-def _attempt(
-    algorithm: Any, program: Program, settings: Settings, start: Any, before: Outcome, verbose: bool
-) -> tuple[Outcome, jax.Array]:
-    attempt = Attempt(algorithm, program, settings, before.steps, verbose)
-    state, log = attempt.advanced(attempt.begun(start, before.history))
-    return attempt.outcome(state, log), state.is_feasible
 
 
 def padded(outcome: Outcome) -> Outcome:

@@ -18,8 +18,8 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
-from fwjax._judge.verdict import needs_feasibility_check
 from fwjax._methods import driver
+from fwjax._methods.agenda import Agenda
 from fwjax._methods.algorithm import Algorithm, Scaled
 
 _SECONDS = 0.25  # to aim at for a piece
@@ -27,26 +27,30 @@ _GROWTH = 8  # the most that the number of its steps grows by
 
 
 class _Run(NamedTuple):
-    """The first run, or the one that `is_check` of its constraints, after the `taken` steps of the first."""
+    """The run that `agenda` has next. Without one it is the only run."""
 
     algorithm: Algorithm
     settings: Settings
-    taken: Any
-    is_check: Any
+    agenda: Agenda | None
 
     def attempt(self, scaled: Scaled, verbose: bool) -> driver.Attempt:
-        program, settings = scaled.program, self.settings
-        if self.algorithm.proves_infeasibility:
-            program = program.without_cost(self.is_check)
-            settings = driver.for_attempt(settings, self.taken, self.is_check)
-        return driver.Attempt(self.algorithm, program, settings, self.taken, verbose)
+        if self.agenda is None:
+            return driver.Attempt(self.algorithm, scaled.program, self.settings, jnp.int32(0), verbose)
+        return self.agenda.attempt(self.algorithm, scaled.program, self.settings, verbose)
 
 
-def _begin(data: Any, start: Any, log: Any, run: _Run, verbose: bool) -> tuple[Scaled, Any]:
-    scaled = Scaled.of(data, run.algorithm)
-    carry = run.attempt(scaled, verbose).begun(start and scaled.scaling.from_user(start), log)
-    # A weak type would change in the first piece, and the second would compile again.
-    return scaled, jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), carry)
+def _prepare(data: Any, algorithm: Algorithm, history: int | None) -> tuple[Scaled, Agenda | None]:
+    scaled = Scaled.of(data, algorithm)
+    return scaled, _strong(Agenda.first(scaled.program, history)) if algorithm.proves_infeasibility else None
+
+
+def _begin(scaled: Scaled, start: Any, log: Any, run: _Run, verbose: bool) -> Any:
+    return _strong(run.attempt(scaled, verbose).begun(start and scaled.scaling.from_user(start), log))
+
+
+def _strong(tree: Any) -> Any:
+    """A weak type would change in the first piece, and the second would compile again."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
 
 
 def _advance(scaled: Scaled, carry: Any, until: Any, run: _Run, verbose: bool) -> tuple[Any, jax.Array]:
@@ -55,24 +59,23 @@ def _advance(scaled: Scaled, carry: Any, until: Any, run: _Run, verbose: bool) -
     return carry, attempt.outcome(*carry).status == driver.RUNNING
 
 
-def _end(scaled: Scaled, carry: Any, first: Any, run: _Run, verbose: bool) -> tuple[Solution, Any, Any]:
-    """The solution, the outcome, and whether that needs a check. `first` is the outcome that was checked."""
+def _end(scaled: Scaled, carry: Any, run: _Run, verbose: bool) -> tuple[Solution, Agenda, jax.Array]:
+    """The solution so far, the agenda, and whether that has another run."""
     algorithm, settings, program = run.algorithm, run.settings, scaled.program
-    outcome = run.attempt(scaled, verbose).outcome(*carry)
-    outcome = outcome if first is None else driver.checked(program, first, outcome)
-    is_open = algorithm.proves_infeasibility and first is None
-    needs_check = is_open and needs_feasibility_check(program, outcome.status, carry[0].is_feasible)
-    last = algorithm.finished(program, settings, driver.padded(outcome))
+    take_in = Agenda.begun if run.agenda is None else run.agenda.after
+    agenda = take_in(algorithm, program, settings, run.attempt(scaled, verbose).outcome(*carry), *carry[0].support)
+    last = algorithm.finished(program, settings, algorithm.judged(program, settings, agenda))
     objectives = algorithm.objectives(program, last.point)
     solution = algorithm.solution(scaled.layout, program, scaled.scaling, settings.tol, last, objectives)
-    return solution, outcome, needs_check
+    return solution, _strong(agenda), agenda.is_open
 
 
 @functools.cache
 def _programs(level: int | None) -> list[Callable[..., Any]]:
     """Where compiling is to be short, only the steps are optimised at all."""
     parts: list[Any] = [(_begin, level and 0), (_advance, level), (_end, level and 0)]
-    return [linalg.jit(function, static_argnames="verbose", level=own) for function, own in parts]
+    prepare = linalg.jit(_prepare, static_argnames="history", level=level and 0)
+    return [prepare, *(linalg.jit(function, static_argnames="verbose", level=own) for function, own in parts)]
 
 
 def solve(
@@ -86,11 +89,11 @@ def solve(
     time_limit: float,
 ) -> Solution:
     """The clock starts after the first step, so that compiling does not count."""
-    (begin, advance, end), deadline = _programs(level), None
-    first, taken, log = None, np.int32(0), driver.empty_history(history, settings.tol.dtype)
+    (prepare, begin, advance, end), deadline = _programs(level), None
+    scaled, agenda = prepare(data, algorithm, history)
+    taken, log = np.int32(0), driver.empty_history(history, settings.tol.dtype)
     while True:
-        is_check = np.bool_(first is not None)
-        scaled, carry = begin(data, start, log, _Run(algorithm, settings, taken, is_check), verbose)
+        carry = begin(scaled, start, log, _Run(algorithm, settings, agenda), verbose)
         length, is_running = 1, True
         while is_running:
             steps, begun = int(carry[0].steps), time.monotonic()
@@ -98,13 +101,13 @@ def solve(
                 settings = dataclasses.replace(
                     settings, max_steps=np.minimum(settings.max_steps, taken + np.int32(steps + 1))
                 )
-            run = _Run(algorithm, settings, taken, is_check)
+            run = _Run(algorithm, settings, agenda)
             carry, goes_on = advance(scaled, carry, np.int32(steps + length), run, verbose)
             is_running, now = bool(goes_on), time.monotonic()
             deadline = now + time_limit if deadline is None else deadline
             wanted = min(_SECONDS, deadline - now) / max(now - begun, 1e-6)
             length = max(int(length * min(wanted, _GROWTH)), 1)
-        solution, first, needs_check = end(scaled, carry, first, run, verbose)
-        if not needs_check:
+        solution, agenda, is_open = end(scaled, carry, run, verbose)
+        if not is_open:
             return solution
-        taken, log = np.int32(first.steps), first.history
+        taken, log = np.int32(agenda.outcome.steps), agenda.outcome.history

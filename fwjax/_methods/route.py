@@ -11,7 +11,10 @@ import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fwjax import _costs as costs
+from fwjax import _linalg as linalg
 from fwjax._data import display, storage
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings
@@ -58,6 +61,7 @@ class Route(NamedTuple):
             parts.append(f"{'sparse' if settings.structure else 'dense'} Schur factor")
             parts += ["ends on the central path"] * settings.is_centred
             parts += [f"on a CPU a large batch runs {settings.pool} at a time"] * bool(settings.pool)
+        parts += ["PrimalDual may check the constraints"] * (settings.checked_problem is not None)
         parts += [f"optimiser level {self.level}"] * (self.level is not None)
         parts += ["in pieces"] * self.is_in_pieces
         return f"route: {'; '.join(parts)}"
@@ -69,6 +73,16 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
         if found := reformulate(problem, call):
             problem = found.problem
             reformulations.append(found)
+
+    # Only the value of the model's own side is claimed.
+    model, relaxes = stacked(problem).model, [found.relaxes for found in reformulations]
+    own = np.array([True, False]) if model is None else model.sides()
+    settings = dataclasses.replace(settings, needs_interior=own & np.any([(False, False), *relaxes], 0))
+
+    # Concrete constraints have been searched for a face, so a first-order method seldom lacks evidence there.
+    may_lack = call.lacks_evidence or linalg.is_traced((stacked(problem).A, problem.b))
+    if may_lack and not algorithm.is_interior and is_small(problem):
+        settings = dataclasses.replace(settings, checked_problem=linalg.stop_gradient(problem))
 
     # A plain call starts on a program that is soon compiled, and moves to its own once that has been repaid.
     exact, own = problem, _program(problem, algorithm, settings, call) if call.is_plain else None
@@ -87,6 +101,11 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
     )
     settings = _with_costs(problem, settings) if algorithm.has_cost_model else settings
     return Route(tuple(reformulations), problem, settings, level, is_long or call.time_limit < math.inf)
+
+
+def is_small(problem: Problem) -> bool:
+    """Whether `PrimalDual` solves it in less time than it takes to compile."""
+    return bool(step_cost(stacked(problem), with_sparse=False) <= costs.LARGE)
 
 
 def _with_costs(problem: Problem, settings: Settings) -> Settings:

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fwjax._data.problem import Problem
 from fwjax._data.program import Point
 from fwjax._data.solution import Solution
+
+
+class Search(enum.Enum):
+    """How far to look for a face."""
+
+    NONE = enum.auto()
+    QUICK = enum.auto()  # in the cheap cones; beside the time to compile, a traced call can afford the next
+    THOROUGH = enum.auto()
+    OWN_SIDE = enum.auto()  # thorough, but only for the model's own side
 
 
 class Call(NamedTuple):
@@ -19,7 +29,8 @@ class Call(NamedTuple):
         is_outermost: whether it is outside every transform, though its data may be too far from the host.
         device: the one that a plain call's data is committed to, or None.
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
-        is_whole: whether to keep the whole cone, though a face of it holds every feasible point.
+        search: how far to look for a face that holds every feasible point.
+        lacks_evidence: whether the method has solved this problem before, and found none by its own means.
         outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
         time_limit: in seconds, for each run of an outermost call.
         history: the number of entries to keep room for.
@@ -31,7 +42,8 @@ class Call(NamedTuple):
     is_outermost: bool = False
     device: Any = None
     is_stepped: bool = False
-    is_whole: bool = False
+    search: Search = Search.QUICK
+    lacks_evidence: bool = False
     outline: Problem | None = None
     time_limit: float = float("inf")
     history: int | None = None
@@ -45,14 +57,15 @@ class Reformulation(NamedTuple):
         forward: takes a start for the original to one for it.
         back: takes its solution, and `tol`, to the solution of the original.
         description: what it is, for `verbose`.
-        may_have_gap: whether neither side has an interior, so that the other side's optimum may be another.
+        relaxes: for each side, whether the new one is a relaxation of it, with its value only if it has an
+            interior.
     """
 
     problem: Problem
     forward: Callable[[Any], Point]
     back: Callable[[Solution, Any], Solution]
     description: str
-    may_have_gap: bool = False
+    relaxes: tuple[bool, bool] = (False, False)
 
 
 # It returns None where it would not pay.

@@ -117,7 +117,7 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
 
         if is_ray(status) and (plain := check(whole)):
             return plain
-        return check(Faces.checked(problem, data, checking_tolerance(real)) or whole)
+        return check(Faces.checked(problem, data, checking_tolerance(real), True) or whole)
 
 
 def _dimacs_errors(

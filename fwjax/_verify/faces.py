@@ -55,9 +55,9 @@ class Faces(NamedTuple):
         return cls([None] * len(data.C), [np.full(C.shape[:2], KEPT) for C in data.C], [])
 
     @classmethod
-    def checked(cls, problem: Problem, data: Data, tol: float) -> Faces | None:
+    def checked(cls, problem: Problem, data: Data, tol: float, is_thorough: bool) -> Faces | None:
         """None unless there is a reduction, and all its certificates are exact to a thousandth of `tol`."""
-        if (face := face_of(problem)) is None:
+        if (face := face_of(problem, is_thorough=is_thorough)) is None:
             return None
         sides = [found.is_dual for found in face.rounds]
         faces, found = cls(list(face.bases[:-2]), face.by_stack(face.level)[:-2], sides), []

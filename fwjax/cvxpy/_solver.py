@@ -20,7 +20,9 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from fwjax import _costs as costs
 from fwjax._data.problem import Noise, Problem, stacked
-from fwjax._data.status import Status
+from fwjax._data.settings import checking_tolerance
+from fwjax._data.solution import Solution
+from fwjax._data.status import Status, is_solved
 from fwjax._linalg.devices import default_device, is_accelerator
 from fwjax._methods.base import Method
 from fwjax._reformulate.pad.constraints import step_cost
@@ -37,6 +39,10 @@ _STATUS = {
 }
 _SYMMETRIC = frozenset([Zero, NonNeg, SOC, SvecPSD])
 PARTNERS = "fwjax_partners"
+_UNPROVED = (
+    "fwjax converged, but could not show that the point is near a feasible and optimal one: the model is "
+    "ill-posed. The status is user_limit, and the value and the variables may be far off."
+)
 
 
 class Answer(NamedTuple):
@@ -163,6 +169,9 @@ class Solver(ConicSolver):
         verdict = (_STATUS | {form.infeasible: keys.INFEASIBLE, form.unbounded: keys.UNBOUNDED}).get(status)
         if status == Status.INVALID_DATA:
             raise SolverError(_failure(status, form.name))
+        if status == Status.STALLED and _is_unproved(solution):  # no other status has a point and no claim
+            warnings.warn(_UNPROVED, stacklevel=2)
+            status, verdict = Status.MAX_STEPS, keys.USER_LIMIT
         if verdict is None:  # CVXPY keeps the statistics, and then raises an error in its own words
             warnings.warn(_failure(status, form.name), stacklevel=2)
             return Answer(keys.SOLVER_ERROR, np.nan, np.zeros(0), np.zeros(source.shape[0]), statistics)
@@ -215,6 +224,12 @@ def _device(given: Any, problem: Problem) -> Any:
 
 def _value(data: Any, x: np.ndarray) -> float:
     return float(data[keys.C] @ x + (x @ (data[keys.P] @ x) / 2 if keys.P in data else 0))
+
+
+def _is_unproved(solution: Solution) -> bool:
+    """Whether a run that has stalled converged by its own measures, or found a value that no point attains."""
+    errors = solution.gap, solution.primal_residual, solution.dual_residual
+    return bool(is_solved(solution.status) or max(errors) <= checking_tolerance(solution.y.dtype))
 
 
 def _failure(status: Status, form: str) -> str:

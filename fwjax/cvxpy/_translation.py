@@ -8,8 +8,9 @@ import numpy as np
 
 from fwjax._data import problem
 from fwjax._data.problem import Noise, Problem
+from fwjax._data.settings import default_tolerance
 from fwjax._data.solution import Solution
-from fwjax._data.status import Duality, Status
+from fwjax._data.status import Duality, Status, is_solved
 from fwjax._linalg import namespace
 from fwjax._methods.base import Method
 from fwjax.cvxpy import _columns, _cones, _rows
@@ -70,10 +71,16 @@ class Translation:
         return self.problem(theta, noise)
 
     def status(self, solution: Solution) -> Any:
-        """The solution's, but never `OPTIMAL` if the model's own variables are the point that is missing."""
+        """The solution's. If the model's own variables are the point that is missing, it is no better than they."""
         own = Duality.NO_DUAL_POINT if self.form.side else Duality.NO_PRIMAL_POINT
-        is_short = (solution.status == Status.OPTIMAL) & (solution.duality & int(own) > 0)
-        return solution.status + is_short * np.int32(Status.ALMOST_OPTIMAL)
+        is_short = is_solved(solution.status) & (solution.duality & int(own) > 0)
+        is_near = self.residual(solution) <= default_tolerance(solution.y.dtype) ** 0.5
+        lowered = namespace(solution.status).where(is_near, *np.int32([Status.ALMOST_OPTIMAL, Status.STALLED]))
+        return namespace(solution.status).where(is_short, lowered, solution.status)
+
+    def residual(self, solution: Solution) -> Any:
+        """That of the model's own constraints."""
+        return solution.dual_residual if self.form.side else solution.primal_residual
 
     def variables(self, solution: Solution, theta: Any) -> Any:
         """CVXPY's vector of variables."""

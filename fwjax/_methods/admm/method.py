@@ -15,6 +15,7 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.start import starting_point
 from fwjax._data.status import History, Status, StepKind, is_ray
+from fwjax._judge.evidence import Claim, Evidence
 from fwjax._judge.quality import Quality, relative_gap
 from fwjax._judge.verdict import Best
 from fwjax._linalg import memory, norm
@@ -22,12 +23,13 @@ from fwjax._methods import driver
 from fwjax._methods.admm import splitting
 from fwjax._methods.admm.anderson import Anderson
 from fwjax._methods.admm.splitting import SplitProgram
+from fwjax._methods.agenda import Agenda
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
+from fwjax._methods.primal_dual.for_others import with_checked_constraints
 from fwjax._reformulate.arrows import require_self_dual
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
-from fwjax._reformulate.faces.signs import watched
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import needed_bytes
 from fwjax._systems.gram import gram_structure
@@ -38,6 +40,8 @@ _STEADY = 1e-3  # of the residual: if a step changes it less, it may be a ray
 _WAIT = 1.2  # a new penalty stays until the number of steps has grown by this factor
 _CHANGE = (1.5, 100)  # the least factor to change it by, since the acceleration starts again; and the most
 _PENALTIES = (1e-6, 1e6)
+_MARGIN = 10  # times the residual: how far from the boundary the iterates move, in search of an interior point
+_SEARCH = 200  # steps for that, or as many as the run took before
 _DERIVATIVE = 1e-2  # the share of `tol` to go on to for a derivative
 
 
@@ -59,12 +63,15 @@ class Iterate(NamedTuple):
 
     Attributes:
         sigma: the penalty, which was last `changed` at that step.
+        margins: how far X and sigma S keep from the boundary. A run that lacks `Evidence` once it has
+            converged goes on with margins, from the step `changed`, and then returns to its best point.
     """
 
     v: jax.Array
     current: Point
     acceleration: Anderson
     sigma: jax.Array
+    margins: jax.Array
     changed: jax.Array
     best: Best
     status: jax.Array
@@ -76,8 +83,8 @@ class Iterate(NamedTuple):
         return self.best.point
 
     @property
-    def is_feasible(self) -> jax.Array:
-        return self.best.is_feasible
+    def support(self) -> tuple[Claim, Evidence]:
+        return self.best.claim, self.best.evidence
 
 
 @jax.tree_util.register_static
@@ -85,7 +92,7 @@ class Iterate(NamedTuple):
 class Splitting(Algorithm):
     max_steps: ClassVar[int] = 10_000
     tolerance: ClassVar[float] = 1e-6
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, watched)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent)
     takes_second_order: ClassVar[bool] = True
     feels_units: ClassVar[bool] = True
 
@@ -107,6 +114,10 @@ class Splitting(Algorithm):
     def extended(self, program: Program) -> SplitProgram:
         return SplitProgram.of(program)
 
+    def judged(self, program: SplitProgram, settings: Settings, last: Agenda) -> driver.Outcome:
+        value = last.claim.costs[0] * program.units.objective
+        return super().judged(program, settings, with_checked_constraints(settings, last, value))
+
     def init(self, program: SplitProgram, settings: Settings, start: Point | None) -> Iterate:
         point, one = jax.tree.map(jnp.zeros_like, program.unit_point()), jnp.ones((), program.b.dtype)
         sigma = one
@@ -117,14 +128,15 @@ class Splitting(Algorithm):
             )
         v, zero = _packed(point, sigma), jnp.int32(0)
         record = History(0 * one, 0 * one, 0 * one, zero + StepKind.START)
-        best = Best.first(program, point)
-        return Iterate(v, point, Anderson.first(v), sigma, zero, best, zero + driver.RUNNING, zero, record)
+        best, margins = Best.first(program, settings, point), jnp.zeros(2, one.dtype)
+        running = zero + driver.RUNNING
+        return Iterate(v, point, Anderson.first(v), sigma, margins, zero, best, running, zero, record)
 
     def step(self, program: SplitProgram, settings: Settings, state: Iterate) -> Iterate:
         v, past, steps = state.v, state.acceleration, state.steps + 1
         is_rough = ~linalg.anywhere(norm(past.g) <= _ROUGH * norm(v))
         point, G = splitting.step(
-            program, from_real_vector(v, program.C), state.current, state.sigma, is_rough
+            program, from_real_vector(v, program.C), state.current, state.sigma, state.margins, is_rough
         )
         g = real_vector(G)
         is_steady = norm(g - past.g) < _STEADY * norm(g)
@@ -140,18 +152,22 @@ class Splitting(Algorithm):
 
         def reviewed() -> tuple[Any, ...]:
             best = _judged(program, settings, new, state.current, G, is_steady)
-            found = best, _status(settings, best, steps), _penalty(program, new, G)
-            return linalg.select(is_due, found, unchanged())
+            status, margins = _next(settings, new, best, G)
+            sigma = jnp.where((margins + state.margins).any(), state.sigma, _penalty(program, new, G))
+            resumed = linalg.select(state.margins.any() & ~margins.any(), best.point, point)
+            is_changed = (sigma != state.sigma) | (margins != state.margins).any()
+            v = jnp.where(is_changed & ~margins.any(), _packed(resumed, sigma), following)
+            return linalg.select(is_due, (v, best, status, sigma, margins, is_changed), unchanged())
 
         def unchanged() -> tuple[Any, ...]:
-            return state.best, state.status, state.sigma
+            return following, state.best, state.status, state.sigma, state.margins, is_due & False
 
-        best, status, sigma = linalg.cond(linalg.anywhere(is_due), reviewed, unchanged)
-        is_changed = sigma != state.sigma
+        v, best, status, sigma, margins, is_changed = linalg.cond(linalg.anywhere(is_due), reviewed, unchanged)
         return new._replace(
-            v=jnp.where(is_changed, _packed(point, sigma), following),
+            v=v,
             acceleration=past.forgetting(is_changed),
             sigma=sigma,
+            margins=margins,
             changed=jnp.where(is_changed, steps, state.changed),
             best=best,
             status=status,
@@ -170,9 +186,20 @@ def goal(settings: Settings) -> jax.Array:
 def _judged(
     program: SplitProgram, settings: Settings, state: Iterate, last: Point, G: Stacks, is_steady: jax.Array
 ) -> Best:
+    evidence, depths = state.best.evidence, state.margins / jnp.stack([4 + 0 * state.sigma, 4 * state.sigma])
+
+    def inside() -> Evidence:
+        point = splitting.feasible(state.current, G, state.sigma)
+        r = program.residuals(point)
+        residuals = jnp.stack([norm(r.primal), norm((r.dual, r.free))])
+        return evidence.with_interior(program, point, residuals, depths, evidence.depth == 0, settings.is_alone)
+
+    evidence = linalg.if_needed(depths > 0, inside, lambda: evidence)
     quality = Quality.of(program, state.current)
+    quality = quality.weighted(evidence.weights(Claim.of(quality)))
     score = jnp.maximum(quality.worst.max(), abs(quality.objective - quality.dual_objective) / quality.size)
-    best = state.best.with_point(program, settings.tol, state.current, quality, score, jnp.isfinite(score))
+    best = state.best.with_evidence(settings.tol, evidence)
+    best = best.with_point(settings.tol, state.current, quality, score, jnp.isfinite(score))
 
     def with_rays() -> Best:
         return best.with_rays(
@@ -182,10 +209,19 @@ def _judged(
     return linalg.cond(linalg.anywhere(is_steady), with_rays, lambda: best)
 
 
-def _status(settings: Settings, best: Best, steps: jax.Array) -> jax.Array:
-    is_enough = (best.score <= goal(settings)) | (steps >= settings.max_steps)
-    has_ended = is_ray(best.status) | (best.status == Status.OPTIMAL) & is_enough
-    return jnp.where(has_ended, best.status, driver.RUNNING)
+def _next(settings: Settings, state: Iterate, best: Best, G: Stacks) -> tuple[jax.Array, jax.Array]:
+    """The status, and the margins to go on with."""
+    is_check, is_searching = settings.is_alone.any(), state.margins.any()
+    is_enough = (best.score <= goal(settings)) | (state.steps >= settings.max_steps)
+    has_converged = jnp.where(
+        is_check, best.score <= Splitting.tolerance, (best.status == Status.OPTIMAL) & is_enough
+    )
+    lacks = (best.evidence.depth == 0) & (settings.is_alone | ~is_check)
+    margin = jnp.maximum(_MARGIN * norm(G), jnp.finfo(state.sigma.dtype).eps ** 0.5 * norm(state.v))
+    margins = jnp.where(lacks & has_converged, jnp.where(is_searching, state.margins, margin), 0)
+    has_failed = is_searching & (state.steps - state.changed >= jnp.maximum(_SEARCH, state.changed))
+    has_ended = is_ray(best.status) | has_converged & (~lacks.any() | has_failed)
+    return jnp.where(has_ended, best.status, driver.RUNNING), margins
 
 
 def _penalty(program: SplitProgram, state: Iterate, G: Stacks) -> jax.Array:

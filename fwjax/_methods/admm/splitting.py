@@ -36,16 +36,23 @@ class SplitProgram(Program):
 
 
 def step(
-    program: SplitProgram, V: Stacks, last: Point, sigma: jax.Array, is_rough: Any
+    program: SplitProgram, V: Stacks, last: Point, sigma: jax.Array, margins: jax.Array, is_rough: Any
 ) -> tuple[Point, Stacks]:
-    """The point of V, and the map's residual there."""
+    """The point of V, and the map's residual there. X and sigma S keep the two `margins` from the boundary."""
     X = program.each(lambda cone, V: cone.projected(V, is_rough), V)
-    S = jax.tree.map(lambda X, V: (X - V) / sigma, X, V)
+    S = jax.tree.map(lambda X, V, I: (X - V + margins[1] * I) / sigma, X, V, program.identity())
+    X = jax.tree.map(lambda X, I: X + margins[0] * I, X, program.identity())
     # y minimises the augmented Lagrangian. Solving for its change keeps the factor's errors from adding up.
     excess = jax.tree.map(lambda Ay, S, C: sigma * (Ay + S - C), program.A.adjoint(last.y), S, program.C)
     primal = program.b - program.image(jax.tree.map(jnp.add, X, excess), last.u)
     dy, du = program.normal.solve(primal, sigma * (program.c - linalg.matvec(program.F.T, last.y)))
     return Point(X, last.y + dy / sigma, S, last.u + du), jax.tree.map(jnp.add, excess, program.A.adjoint(dy))
+
+
+def feasible(point: Point, G: Stacks, sigma: jax.Array) -> Point:
+    """The point next to that of a `step` which meets both sides' equations, though it may leave the cone."""
+    X, S = (jax.tree.map(lambda M, G, w=w: M + w * G, M, G) for M, w in ((point.X, 1), (point.S, -1 / sigma)))
+    return point._replace(X=X, S=S)
 
 
 def constrained_part(program: SplitProgram, D: Stacks) -> Stacks:

@@ -17,6 +17,7 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.start import starting_point
 from fwjax._data.status import is_solved
+from fwjax._judge.verdict import weighed
 from fwjax._linalg import when
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
@@ -32,7 +33,6 @@ from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
-from fwjax._reformulate.faces.signs import watched
 from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Reformulator
 
@@ -46,7 +46,8 @@ class PredictorCorrector(Algorithm):
     start: Start = field(metadata={"static": True})
 
     max_steps: ClassVar[int] = 20_000
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, as_semidefinite, watched)
+    is_interior: ClassVar[bool] = True
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, as_semidefinite)
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         options, centre = self.options, None
@@ -119,8 +120,10 @@ class PredictorCorrector(Algorithm):
         if not (settings.is_centred or settings.is_smoothed):
             return outcome
         has_optimum = is_solved(outcome.status)
-        limited = dataclasses.replace(settings, max_steps=jnp.where(has_optimum, Mehrotra.max_steps, 0))
-        centred = driver.run(Mehrotra(), program, limited, outcome.point)
+        limit = jnp.where(has_optimum, Mehrotra.max_steps, 0)
+        limited = dataclasses.replace(settings, max_steps=limit, needs_interior=None)
+        centred, _ = driver.run(Mehrotra(), program, limited, outcome.point)
         is_better = has_optimum & (settings.is_smoothed | (centred.status <= outcome.status))
         point, status = linalg.select(is_better, centred[:2], outcome[:2])
+        status = weighed(status, settings.tol, outcome.error)
         return outcome._replace(point=point, status=status)

@@ -12,6 +12,7 @@ from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import History, Status, StepKind, is_ray
+from fwjax._judge.evidence import Claim, Evidence, face_errors
 from fwjax._judge.quality import Quality, relative_gap
 from fwjax._judge.rays import Rays
 from fwjax._judge.verdict import Best
@@ -58,7 +59,9 @@ class Progress(NamedTuple):
         """At the start, which has ended the run unless `status` is `RUNNING`."""
         point, is_running = original(started.point), status == RUNNING
         quality = Quality.of(program, point)
-        best, is_done = _with_point(program, settings, Best.first(program, point), point, quality, is_running)
+        best = Best.first(program, settings, point)
+        best = best._replace(evidence=best.evidence.with_iterate(program, settings, point, quality, is_running))
+        best, is_done = _with_point(program, settings, best, point, quality, is_running)
         best = best._replace(status=jnp.where(is_running, best.status, status).astype(jnp.int32))
         gap = jnp.full_like(best.score, jnp.inf)
         return cls(started.auxiliary, best, gap, jnp.int32(0), is_done | ~is_running)
@@ -83,10 +86,11 @@ class Progress(NamedTuple):
         has_gained = gap < jnp.minimum(self.least_gap, linalg.inner(old.X, old.S))
         failures = jnp.where(has_gained & (is_certified | ~needs_dual_point), 0, self.failures + 1)
 
-        best, is_done = _with_point(program, settings, self.best, point, quality, is_usable)
-        best = best.with_rays(
-            program, Rays.of(program, point, quality, self.auxiliary.is_used[1] & is_usable)
-        )
+        errors = face_errors(program, settings, point, quality)
+        rays = Rays.of(program, point, quality, self.auxiliary.is_used[1] & is_usable, face_errors=errors)
+        best, quality = self.best.with_iterate(program, settings, point, quality, rays, is_usable)
+        best, is_done = _with_point(program, settings, best, point, quality, is_usable)
+        best = best.with_rays(program, rays)
         has_ended = is_done | best.is_proved | ~is_usable | (failures >= MAX_FAILURES)
         auxiliary = self.auxiliary.raised(old._replace(S=new.S), is_certified)
         is_same = (auxiliary.penalty == self.auxiliary.penalty) & (auxiliary.bound == self.auxiliary.bound)
@@ -107,7 +111,7 @@ def _with_point(
         is_done |= is_near & (errors[:2].max() <= jnp.sqrt(settings.tol))
         quality = linalg.select(is_done, quality.smoothed(jnp.zeros_like(errors[2])), quality)
     is_done &= is_usable
-    return best.with_point(program, settings.tol, point, quality, errors.max(), is_usable, is_done), is_done
+    return best.with_point(settings.tol, point, quality, errors.max(), is_usable, is_done), is_done
 
 
 class State(NamedTuple):
@@ -141,8 +145,8 @@ class State(NamedTuple):
         return jnp.where(self.progress.has_ended, self.progress.best.status, RUNNING)
 
     @property
-    def is_feasible(self) -> jax.Array:
-        return self.progress.best.is_feasible
+    def support(self) -> tuple[Claim, Evidence]:
+        return self.progress.best.claim, self.progress.best.evidence
 
     @classmethod
     def first(

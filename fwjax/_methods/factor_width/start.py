@@ -104,16 +104,15 @@ def by_embedding(program: Program, settings: Settings, warm: Point | None) -> St
     def attempt(old: _Search) -> _Search:
         is_warm = (old.number == 0) & (warm is not None)
         mu = old.gap / program.degree * program.units.objective
-        central = Settings(zero + tol, limit, mu, settings.seeks_feasibility, is_smoothed=True)
-        outcome = driver.run(Mehrotra(), program, central, warm and linalg.select(is_warm, warm, unit))
+        central = Settings(zero + tol, limit, mu, is_smoothed=True)
+        outcome, _ = driver.run(Mehrotra(), program, central, warm and linalg.select(is_warm, warm, unit))
         quality = Quality.of(program, outcome.point)
         is_inside = (quality.worst[:2].max() <= tol) & _is_deep(program, outcome.point, quality)
         size = abs(quality.objective) + abs(quality.dual_objective)
         height = jnp.where(is_warm, 1, quality.complementarity / size)
         is_found = is_inside & ~(height < thresholds.LEAST_GAP)
-        if settings.seeks_feasibility is not None:  # then any feasible point will do
-            is_found |= settings.seeks_feasibility & (outcome.status == Status.OPTIMAL)
-            is_inside, height = is_inside | is_found, jnp.where(settings.seeks_feasibility, 1, height)
+        is_enough = settings.is_alone.any() & is_inside  # any interior point is evidence
+        is_found, height = is_found | is_enough, jnp.where(is_enough, 1, height)
         # Aim higher after a success, and lower after a failure: a thin interior is easier to find there.
         gap = jnp.where(is_inside, 2 * thresholds.FIRST_GAP * size, jnp.where(is_warm, 1, old.gap / 100))
         goes_on = jnp.where(is_inside, height < thresholds.FIRST_GAP, ~old.is_found & ~is_ray(outcome.status))

@@ -203,7 +203,7 @@ def _optimum(program: Extended, R: Stacks, cost: Stacks, blocks: Blocks) -> Stac
     free = (jnp.zeros_like(program.c), F) if len(program.c) else None
     restricted, scaling = scale(from_stacks(layout, C, jax.vmap(restrict)(A), b, free))
     settings = Settings.of(b.dtype, default_tolerance(b.dtype) ** 0.75, Mehrotra.max_steps)
-    return blocks.psi(scaling.to_user(driver.run(Mehrotra(), restricted, settings).point).X)
+    return blocks.psi(scaling.to_user(driver.run(Mehrotra(), restricted, settings)[0].point).X)
 
 
 def _orthogonal(A: Stacks, F: jax.Array) -> tuple[Stacks, jax.Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +16,25 @@ from fwjax._data.layout import Layout, Stacks
 from fwjax._data.problem import Problem
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
-from fwjax._data.status import History, Status, StepKind
+from fwjax._data.status import History, Status, StepKind, is_solved
+from fwjax._judge.evidence import Claim, Evidence
 from fwjax._judge.quality import relative_gap
 from fwjax._judge.verdict import grade
 from fwjax._linalg import norm
 from fwjax._methods import driver
+from fwjax._methods.agenda import Agenda
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
 from fwjax._methods.low_rank import rank, result, trust_region
 from fwjax._methods.low_rank.certificate import certify
 from fwjax._methods.low_rank.errors import Measures
+from fwjax._methods.low_rank.evidence import has_interior
 from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, moved
 from fwjax._methods.low_rank.scale import Scaling, scale
 from fwjax._methods.low_rank.schedule import Finding, Schedule
 from fwjax._methods.low_rank.trust_region import Model, Region
+from fwjax._methods.primal_dual.for_others import with_checked_constraints
 from fwjax._reformulate.faces import on_primal_face
-from fwjax._reformulate.faces.signs import watched_primal
 from fwjax._reformulate.reformulation import Reformulator
 
 
@@ -87,8 +90,10 @@ class Iterate(NamedTuple):
     record: History
 
     @property
-    def is_feasible(self) -> jax.Array:
-        return self.errors[0] < jnp.inf
+    def support(self) -> tuple[Claim, Evidence]:
+        """None yet: it is sought once, after the last step."""
+        zeros = jnp.zeros(2, self.errors.dtype)
+        return Claim.empty(zeros.dtype), Evidence(zeros, zeros, zeros > 0)
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +104,7 @@ class BurerMonteiro(Algorithm):
 
     max_steps: ClassVar[int] = 2000
     tolerance: ClassVar[float] = 1e-6
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face, watched_primal)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face,)
     proves_infeasibility: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
@@ -114,6 +119,16 @@ class BurerMonteiro(Algorithm):
 
     def objectives(self, program: FactoredProgram, point: Point) -> tuple[jax.Array, jax.Array]:  # type: ignore[override]
         return result.objectives(program, point)
+
+    def judged(self, program: FactoredProgram, settings: Settings, last: Agenda) -> driver.Outcome:
+        point, status = cast(Point, last.outcome.point), last.outcome.status
+        with jax.default_matmul_precision("highest"):
+            is_found = has_interior(program, point, settings.tol, is_solved(status))
+        evidence = last.evidence._replace(depth=is_found.astype(settings.tol.dtype))
+        last, value = last._replace(evidence=evidence), program.objective(point.x) * program.units.objective
+        if not program.fixes_the_diagonal:
+            last = with_checked_constraints(settings, last, value)
+        return super().judged(program, settings, last)
 
     def solution(
         self,

@@ -53,6 +53,11 @@ def certify(program: FactoredProgram, S: Matrix, shift: jax.Array, is_wanted: An
     )
 
 
+def is_definite(program: FactoredProgram, S: Matrix, shift: jax.Array, is_wanted: Any) -> jax.Array:
+    """Whether S + `shift` I passes the test. The shift may be negative."""
+    return _test(S, shift, _probe(program), is_wanted).is_proved
+
+
 def _probe(program: FactoredProgram) -> Stacks:
     """A standard normal column for each block. It is the same in every run, and nothing else uses it."""
     generator, real = np.random.default_rng(_SEED), program.b.dtype

@@ -119,6 +119,7 @@ class FactoredProgram:
     """Minimise <C, V V'> + c'u subject to A(V V') + F u = b. It is linear in the user's data.
 
     Each row of (A, F) has norm 1 or 0. A row of V, and an eigenvalue of C, is typically of size 1.
+    `traces` is A(I). If it `fixes_the_diagonal`, each constraint is on one diagonal entry of its own.
     """
 
     C: Matrix
@@ -126,10 +127,12 @@ class FactoredProgram:
     b: jax.Array
     c: jax.Array
     F: jax.Array
+    traces: jax.Array
     spheres: Spheres
     units: Units
     is_valid: jax.Array
     groups: tuple[Group, ...] = field(metadata={"static": True})
+    fixes_the_diagonal: bool = field(metadata={"static": True})
 
     @property
     def degree(self) -> int:
@@ -159,14 +162,13 @@ class FactoredProgram:
     def lagrangian(self, x: Primal, y: jax.Array) -> jax.Array:
         return self.objective(x) - linalg.inner(y, self.residual(x))
 
+    def adjoint(self, y: jax.Array) -> Matrix:
+        """A*(y)."""
+        return Matrix(tuple(tuple(Part(support, A.adjoint(y)) for support, A in terms) for terms in self.A))
+
     def slack(self, y: jax.Array) -> Matrix:
         """C - A*(y)."""
-        return Matrix(
-            tuple(
-                (*parts, *(Part(support, A.adjoint(-y)) for support, A in terms))
-                for parts, terms in zip(self.C.parts, self.A, strict=True)
-            )
-        )
+        return Matrix(tuple(a + b for a, b in zip(self.C.parts, self.adjoint(-y).parts, strict=True)))
 
     def shifted(self, y: jax.Array, shift: jax.Array | float) -> jax.Array:
         """The multipliers whose slack is larger by `shift` on the diagonal of the spheres' rows."""

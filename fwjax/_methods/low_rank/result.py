@@ -76,7 +76,7 @@ def solution(
         relative_gap(fixed, *measured),
         norm(now.residual * units.primal),
         jnp.hypot(norm(now.free * units.free), at.shift * units.shift),
-        now.errors(fixed, at.shift)[2],
+        jnp.maximum(now.errors(fixed, at.shift)[2], outcome.error),
     )
     gap, primal_residual, dual_residual, objective_error = (jnp.where(is_valid, e, jnp.inf) for e in errors)
     objective, dual_objective = (

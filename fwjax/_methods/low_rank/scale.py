@@ -58,12 +58,14 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
     constant, rest = _constant(lax.stop_gradient(data.scaled(d, scales_b=False)), spheres)
     C, A, b, _, units, model, shared = data.scaled(d, C_norm / rest, scales_b=False)
     b_norm = _norm(lax.stop_gradient(b))
+    diagonals = Diagonals.of(lax.stop_gradient(A[:-1]))
     program = FactoredProgram(
         C=Matrix(tuple(map(_parts, C[:-1]))),
         A=tuple(map(_terms, stacked(problem).A, A[:-1])),
         b=b,
         c=C[-1][0, :, 0, 0],
         F=A[-1][..., 0, 0],
+        traces=scatter(diagonals.values, indices(diagonals.row), len(b)),
         spheres=spheres,
         units=Units(
             objective=units.objective,
@@ -78,6 +80,7 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
         ),
         is_valid=data.is_valid,
         groups=stacked(problem).layout.groups,
+        fixes_the_diagonal=_fixes_the_diagonal(data.A),
     )
     return program, Scaling(shared, data.C[:-1], data.A[:-1])
 

@@ -12,6 +12,7 @@ from fwjax import _linalg as linalg
 from fwjax._data.program import Point, Program, Residuals
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.status import History
+from fwjax._judge.evidence import Claim, Evidence
 from fwjax._judge.quality import Quality
 from fwjax._judge.verdict import Best
 from fwjax._linalg import norm
@@ -85,6 +86,7 @@ class Iterate(NamedTuple):
         current: the iterate, with tau = 1.
         deviation: about |X S / mu - I|, the distance from the central path.
         shift: the regularisation that the last Schur complement needed.
+        was_full: whether the last primal step was a full one.
         is_embedded: whether the run has restarted.
     """
 
@@ -96,6 +98,7 @@ class Iterate(NamedTuple):
     deviation: jax.Array
     shift: jax.Array
     phase: jax.Array
+    was_full: jax.Array
     is_embedded: jax.Array
     progress: Progress
     best: Best
@@ -111,8 +114,8 @@ class Iterate(NamedTuple):
         return jnp.where(self.phase == Phase.DONE, self.best.status, RUNNING)
 
     @property
-    def is_feasible(self) -> jax.Array:
-        return self.best.is_feasible
+    def support(self) -> tuple[Claim, Evidence]:
+        return self.best.claim, self.best.evidence
 
 
 def factor(program: Program, point: Point) -> Factors:
@@ -135,7 +138,20 @@ def cold_start(program: Program, settings: Settings) -> tuple[Point, Factors]:
     s = jnp.where(is_feasible, jnp.full_like(x, limits.FEASIBLE_START), limits.FAR_START[1])
     if settings.is_smoothed:  # the path is easy to follow downwards only
         s = jnp.maximum(s, settings.mu(program) / x)
-    return on_axis(program, x, s)
+    return on_axis(program, *linalg.select(*later_start(settings), (x, s)))
+
+
+def later_start(settings: Settings) -> tuple[Any, tuple[Any, Any]]:
+    """Whether this run follows another on the same problem, and the multiples of I that it then starts from.
+
+    One side's constraints alone are solved on the embedding, whose iterates stay bounded. A second solve
+    starts beyond the multipliers that the evidence allows, so that it becomes feasible before it descends.
+    """
+    if settings.evidence is None:
+        return False, (1, 1)
+    bounds = settings.evidence.multipliers(0)
+    x, s = (jnp.maximum(bound, least) for bound, least in zip(bounds[::-1], limits.FAR_START, strict=True))
+    return settings.is_later, linalg.select(settings.is_alone.any(), (1, 1), (x, s))
 
 
 def on_axis(program: Program, x: Any, s: Any) -> tuple[Point, Factors]:
@@ -147,10 +163,12 @@ def on_axis(program: Program, x: Any, s: Any) -> tuple[Point, Factors]:
     )
 
 
-def warm_start(program: Program, start: Point) -> tuple[Point, Factors]:
+def warm_start(program: Program, settings: Settings, start: Point) -> tuple[Point, Factors]:
     """`start`, pulled into the cone as far as it is from solving this problem; cold if it is of no use."""
     errors = Quality.of(program, start).scaled_errors
     weight = jnp.clip(errors[:2].max(), limits.WARM_GAP * errors[2], 1)
     point = jax.tree.map(lambda warm, unit: (1 - weight) * warm + weight * unit, start, program.unit_point())
     warm = point, factor(program, point)
-    return linalg.select(linalg.all_finite(warm), warm, on_axis(program, *limits.FAR_START))
+    is_later, sizes = later_start(settings)
+    cold = on_axis(program, *linalg.select(is_later, sizes, limits.FAR_START))
+    return linalg.select(linalg.all_finite(warm) & jnp.logical_not(is_later), warm, cold)

@@ -14,6 +14,7 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.start import starting_point
 from fwjax._data.status import History, StepKind
+from fwjax._judge.evidence import face_errors
 from fwjax._judge.quality import Quality, relative_gap
 from fwjax._judge.rays import Rays
 from fwjax._judge.verdict import Best
@@ -25,7 +26,6 @@ from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, on_ax
 from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
-from fwjax._reformulate.faces.signs import watched
 from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
@@ -47,10 +47,12 @@ class PrimalDual(Method):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
-    max_steps: ClassVar[int] = 150
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed, watched)
+    max_steps: ClassVar[int] = 200
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed)
     takes_every_cone: ClassVar[bool] = True
     takes_second_order: ClassVar[bool] = True
+    is_interior: ClassVar[bool] = True
+    starts_further: ClassVar[bool] = True
     has_cost_model: ClassVar[bool] = True
 
     def step(self, program: Program, settings: Settings, state: Iterate) -> Iterate:
@@ -76,6 +78,7 @@ class Mehrotra(Algorithm):
             residuals=residuals,
             quality=quality,
             shift=shift,
+            was_full=step.lengths[0] == 1,
             is_embedded=state.is_embedded | is_restart,
             steps=state.steps + is_running,
             record=linalg.select(is_running, record, state.record),
@@ -83,13 +86,15 @@ class Mehrotra(Algorithm):
 
         # Where a probe's full step stays inside the cone, S proves the primal infeasible, and X the dual.
         may_prove = jnp.where(is_probe, step.lengths == 1, step.is_inside.all()) & step.is_inside
-        rays = Rays.of(program, step.point, quality, may_prove[::-1] & is_running & ~is_restart, is_probe)
+        may_prove = may_prove[::-1] & is_running & ~is_restart
+        errors = jnp.where(may_prove & ~is_probe, face_errors(program, settings, point, quality), jnp.inf)
+        rays = Rays.of(program, step.point, quality, may_prove, is_probe, face_errors=errors)
         is_inside = (step.is_inside.all() | is_probe | is_restart) & is_running
         after = phases.judged(program, settings, after, rays, step.lengths.min(), is_inside)
         return after._replace(phase=jnp.where(is_running, after.phase, state.phase))
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
-        point, factors = cold_start(program, settings) if start is None else warm_start(program, start)
+        point, factors = cold_start(program, settings) if start is None else warm_start(program, settings, start)
         zero, residuals = jnp.zeros((), program.b.dtype), program.residuals(point)
         quality = Quality.of(program, point, None, residuals)
         record = _record(program, quality, zero, jnp.int32(StepKind.START))
@@ -104,9 +109,10 @@ class Mehrotra(Algorithm):
             deviation=zero,
             shift=zero,
             phase=jnp.int32(Phase.FOLLOW),
-            is_embedded=jnp.asarray(False),
+            was_full=jnp.asarray(False),
+            is_embedded=jnp.any(settings.is_alone),
             progress=phases.first_progress(program, settings),
-            best=Best.first(program, point),
+            best=Best.first(program, settings, point),
             steps=jnp.int32(0),
             record=record,
         )

@@ -16,6 +16,7 @@ from fwjax._cones.base import CLEAR_RANK
 from fwjax._data.program import Program
 from fwjax._data.settings import Settings, default_tolerance, least_gap
 from fwjax._data.status import is_ray, is_solved
+from fwjax._judge.evidence import Claim
 from fwjax._judge.quality import balance, spread
 from fwjax._judge.rays import Rays
 from fwjax._judge.verdict import attainable, loose_tolerance
@@ -83,8 +84,13 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
     accuracy = jnp.where(is_out_of_reach, needs[:2].min(), needed)
     # Without an interior, y grows like mu over the primal residual, until its rounding hides the gap.
     # So a residual proportional to mu is kept, too small to matter otherwise.
-    largest_y = jnp.maximum(norm(state.current.y), float(real.eps) ** (-1 / 3))
+    evidence, y = state.best.evidence, norm(state.current.y)
+    largest_y = jnp.maximum(jnp.maximum(y, evidence.weights(Claim.of(quality))[0]), float(real.eps) ** (-1 / 3))
     kept = jnp.minimum(limits.KEPT_GAP * program.degree / largest_y, 0.1 * needed / final)
+    if settings.needs_interior is not None:
+        # That would hide an interior, so one is sought without it after a full step, while the gap is wide.
+        is_early = y * float(real.eps) ** limits.UNKEPT * quality.size < quality.complementarity
+        kept = jnp.where(is_early & state.was_full & ~evidence.suffices()[0], 0, kept)
 
     # A negligible dual residual is left alone, for the same reason, unless it outweighs the gap.
     is_in_gap = quality.effects[1] > program.degree * jnp.maximum(mu, final)
@@ -119,7 +125,7 @@ def _wanted(program: Program, settings: Settings) -> jax.Array:
 def first_progress(program: Program, settings: Settings) -> Progress:
     """A centred run meets the default tolerance first, so that asking for more loses nothing."""
     one, goal = jnp.ones((), settings.tol.dtype), _wanted(program, settings)
-    goal = attainable(goal) if _ends_centred(settings) else goal
+    goal = jnp.where(settings.is_alone.any(), goal, attainable(goal)) if _ends_centred(settings) else goal
     return Progress(one * goal, jnp.full(8, jnp.inf * one), jnp.int32(0), one, limits.FIRST_PROBE * one)
 
 
@@ -129,6 +135,8 @@ def judged(
     """The state after a step of this `length`, with its best point, its progress and its next phase."""
     point, progress = state.current, state.progress
     is_usable = is_inside & jnp.isfinite(state.quality.worst).all()
+    best, quality = state.best.with_iterate(program, settings, point, state.quality, rays, is_usable)
+    state = state._replace(best=best, quality=quality)
     shortfall, deviation = _shortfall(program, settings, state)
     is_central = (shortfall <= 1) & (deviation <= limits.NEARLY_CENTRED) & _ends_centred(settings)
     # The merit is the worst error over the goal, and once that is met, a measure of centring.
@@ -136,7 +144,7 @@ def judged(
 
     quality = state.quality.smoothed(deviation) if settings.is_smoothed else state.quality
     score = progress.goal * jnp.where(is_central, 1 + deviation, merit)
-    best = state.best.with_point(program, settings.tol, point, quality, score, is_usable, is_central)
+    best = state.best.with_point(settings.tol, point, quality, score, is_usable, is_central)
     state = state._replace(deviation=deviation, best=best.with_rays(program, rays))
     state = state._replace(progress=_recorded(state, rays, jnp.where(is_usable, merit, jnp.inf)))
 

@@ -9,6 +9,7 @@ WARM_GAP = 1e-3  # the share of its gap by which even a feasible warm start is p
 # The Newton system.
 NEGLIGIBLE = 1e-3  # the share of the tolerance below which the dual residual is left alone, saving products
 KEPT_GAP = 0.15  # the share of the gap that a residual which is left in place may account for
+UNKEPT = 0.55  # until an interior is found, none is left while the gap exceeds y times this power of eps
 MAX_PASSES = 60  # of conjugate gradients
 UNCHECKED_PASSES = 6  # after these, a pass must halve the residual, or it is only rounding
 MAX_PASS_LENGTH = 1e8  # a longer step of a pass would follow the null space of dependent constraints

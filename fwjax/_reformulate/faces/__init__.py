@@ -23,7 +23,7 @@ from fwjax._reformulate.faces import recovery
 from fwjax._reformulate.faces.face import KEPT, Face, face_of
 from fwjax._reformulate.faces.restriction import Restriction
 from fwjax._reformulate.faces.table import TooLargeError, congruence, inverse_bases
-from fwjax._reformulate.reformulation import Call, Reformulation
+from fwjax._reformulate.reformulation import Call, Reformulation, Search
 from fwjax._systems.factorise import sparse_structure
 
 _back = linalg.jit(recovery.back, static_argnames="restriction")
@@ -36,9 +36,13 @@ def on_face(
 
     The search is on the host, so it leaves a large problem on an accelerator alone.
     """
-    if call.is_smoothed or call.is_stepped or call.is_whole or linalg.is_far(problem):
+    if call.is_smoothed or call.is_stepped or call.search == Search.NONE or linalg.is_far(problem):
         return None
-    if (face := face_of(problem, sides, call.outline if linalg.is_traced(problem) else None)) is None:
+    if call.search == Search.OWN_SIDE:
+        model = stacked(problem).model
+        sides = tuple(side for side in sides if side == bool(model and model.side))
+    outline, is_thorough = call.outline if linalg.is_traced(problem) else None, call.search != Search.QUICK
+    if (face := face_of(problem, sides, outline, is_thorough or not call.is_plain)) is None:
         return None
     if _loses_sparsity(problem, face):
         return on_face(problem, call, is_factored, (False,))
@@ -71,7 +75,7 @@ def on_face(
     description = (
         f"on the face of the {' and the '.join(reduced)} (rows dropped: {(face.level < KEPT).sum():,})"
     )
-    return Reformulation(new, forward, back, description, may_have_gap=len(reduced) == 2)
+    return Reformulation(new, forward, back, description, ("dual" in reduced, "primal" in reduced))
 
 
 def on_primal_face(problem: Problem, call: Call) -> Reformulation | None:

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from fwjax._reformulate.faces import cheap_cones
+from fwjax._reformulate.faces import cheap_cones, whole_cone
 from fwjax._reformulate.faces.subspace import Subspace, gram_solver
 from fwjax._reformulate.faces.table import Accuracy
 
@@ -34,9 +34,12 @@ class Certificate(NamedTuple):
     range: Range
 
 
-def find(space: Subspace) -> Certificate | None:
-    """None if there is none of these kinds, or if the first that is found proves the side infeasible."""
-    for x in _candidates(space):
+def find(space: Subspace, is_thorough: bool) -> Certificate | None:
+    """None if there is none of these kinds, or if the first that is found proves the side infeasible.
+
+    A search that `is_thorough` goes on to the whole cone, which takes longer than a small solve.
+    """
+    for x in _candidates(space, is_thorough):
         if found := _range_of(space, x):
             if len(space.diagonal) - 1 in found.dropped:
                 return None
@@ -48,7 +51,7 @@ def find(space: Subspace) -> Certificate | None:
     return None
 
 
-def _candidates(space: Subspace) -> Iterator[np.ndarray]:
+def _candidates(space: Subspace, is_thorough: bool) -> Iterator[np.ndarray]:
     """Members of the space, in the units of `B`, that may be psd."""
     if not space.is_dual:
         yield from _semidefinite_rows(space)
@@ -61,6 +64,16 @@ def _candidates(space: Subspace) -> Iterator[np.ndarray]:
         yield from cheap_cones.dominant(space, interior.near, has_pairs=True)
     if not interior.pairs and len(space.pairs) and interior.near is not None:
         yield from cheap_cones.by_pattern(space, interior.near, lambda x: _range_of(space, x) is not None)
+    if not interior.whole and is_thorough:
+        for z in whole_cone.candidates(space):
+            z = np.where(abs(z) > space.accuracy.noise * abs(z).max(), z, 0)
+            yield from (x for x in _member(space, z) if _cancels(space, x, z))
+
+
+def _cancels(space: Subspace, x: np.ndarray, z: np.ndarray) -> bool:
+    """Whether each equation of a member holds beside its own terms. A thin interior fails only this test."""
+    left, terms = (space.B @ x, abs(space.B) @ abs(x)) if space.is_dual else (x @ space.B - z, abs(x) @ abs(space.B))
+    return bool((abs(left) <= space.accuracy.doubt * terms + (0 if space.is_dual else abs(z))).all())
 
 
 def _semidefinite_rows(space: Subspace) -> Iterator[np.ndarray]:

@@ -86,7 +86,10 @@ class Face:
 
 
 def face_of(
-    problem: Problem, sides: tuple[bool, ...] = (False, True), outline: Problem | None = None
+    problem: Problem,
+    sides: tuple[bool, ...] = (False, True),
+    outline: Problem | None = None,
+    is_thorough: bool = False,
 ) -> Face | None:
     """The least face that is found, reducing the model's own side first. See `Call` for `outline`."""
     data = stacked(source := problem if outline is None else outline)
@@ -95,12 +98,12 @@ def face_of(
     if all(map(linalg.is_traced, data.A)) or entries > LARGEST / 2 or stored > 2 * LARGEST:
         return None
     known = Known.of(source)
-    return least_face(known, sides[:: -1 if known.model_side else 1])
+    return least_face(known, sides[:: -1 if known.model_side else 1], is_thorough)
 
 
-def least_face(known: Known, sides: Sequence[bool]) -> Face | None:
+def least_face(known: Known, sides: Sequence[bool], is_thorough: bool) -> Face | None:
     """Reduce each of the `sides` in turn, for as long as there is a certificate. True stands for the dual."""
-    digests = tuple(map(known.digest, sides))
+    digests = tuple(known.digest(is_dual) + bytes([is_thorough]) for is_dual in sides)
     if remembered := _recent(digests):
         bases, level, rounds = remembered[0]
         changed = known.in_bases(bases) if any(T is not None for T in bases) else known
@@ -111,12 +114,12 @@ def least_face(known: Known, sides: Sequence[bool]) -> Face | None:
         for is_dual, memo in zip(sides, map(_memo, digests), strict=True):
             while face.rounds or not memo:
                 table = table or Table.of(face.changed)
-                if (found := _next(face, table, is_dual)) is None:
+                if (found := _next(face, table, is_dual, is_thorough)) is None:
                     memo += [True] * (not face.rounds)
                     break
                 if not face.rounds and (is_kept := ~_noise(known)).sum() < len(known.b):
                     A = tuple(storage.weighted(A, is_kept) for A in known.A)
-                    return least_face(known._replace(A=A, b=known.b * is_kept), sides)
+                    return least_face(known._replace(A=A, b=known.b * is_kept), sides, is_thorough)
                 face, table = found, table if found.changed is face.changed else None
     if not face.rounds:
         return None
@@ -143,7 +146,7 @@ def _noise(known: Known) -> Any:
     return np.asarray(is_noise(given, list(map(symmetrised, given)), b, known.rounding))
 
 
-def _next(face: Face, table: Table, is_dual: bool) -> Face | None:
+def _next(face: Face, table: Table, is_dual: bool, is_thorough: bool) -> Face | None:
     known, (is_in_cone, is_free, is_other) = face.known, face.roles(table)
     m, end = len(known.b), len(face.level)
     if is_dual:
@@ -168,8 +171,8 @@ def _next(face: Face, table: Table, is_dual: bool) -> Face | None:
         np.append(own.j, end),
         np.append(own.is_imaginary, False),
     )
-    found = certificates.find(Subspace(own, np.append(~is_in_cone[columns], False), is_dual, known.accuracy))
-    if found is None:
+    space = Subspace(own, np.append(~is_in_cone[columns], False), is_dual, known.accuracy)
+    if (found := certificates.find(space, is_thorough)) is None:
         return None
     if is_dual:
         new = _in_users_variables(face, table.columns(columns), found.x[None, :-1])

@@ -10,10 +10,11 @@ import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.problem import Model, Problem, from_stacks, noise_of, stacked
-from fwjax._data.solution import Solution
+from fwjax._data.solution import Solution, is_factored
 from fwjax._data.status import Duality, Status, is_solved
 from fwjax._judge.verdict import loose_tolerance
 from fwjax._linalg import xp
+from fwjax._linalg.host import is_concrete
 from fwjax._reformulate.faces.face import face_of
 
 Solve = Callable[[Problem], Solution]
@@ -23,6 +24,29 @@ _POINTS = {
     Duality.NO_PRIMAL_POINT: ("primal_residual", "objective", "X", "free"),
     Duality.NO_DUAL_POINT: ("dual_residual", "dual_objective", "S", "y"),
 }
+
+
+def has_smaller_face(problem: Problem) -> bool:
+    """Whether a thorough search finds more than a quick one."""
+    quick, thorough = (face_of(problem, is_thorough=flag) for flag in (False, True))
+    return thorough is not None and (quick is None or not np.array_equal(quick.level, thorough.level))
+
+
+def without_multipliers(problem: Problem, solution: Solution, outline: Problem | None) -> Solution | None:
+    """A model without a cost needs no second solve, since zero is an optimum of the other side. Else None."""
+    data = stacked(problem if outline is None else outline)
+    if linalg.is_traced(data.model) or data.quadratic is not None or is_factored(solution):
+        return None
+    is_dual = bool(data.model and data.model.side)
+    cost = jax.tree.leaves(data.b if is_dual else (data.C, data.free and data.free[0]))
+    if not all(is_concrete(leaf) and not np.any(np.asarray(leaf)) for leaf in cost):
+        return None
+    flag, has_value = Duality.NO_PRIMAL_POINT if is_dual else Duality.NO_DUAL_POINT, is_solved(solution.status)
+    fields = {name: vars(solution)[name] for name in (*_POINTS[flag], "gap")}
+    return solution.replace(
+        **jax.tree.map(lambda x: xp.where(has_value, 0, x), fields),
+        duality=xp.where(has_value, solution.duality & ~np.int32(flag), solution.duality),
+    )
 
 
 def with_dual_optimum(problem: Problem, solution: Solution, tol: Any, solve: Solve) -> Solution:
