@@ -90,10 +90,11 @@ def solve_as_given(
     has_two_sides: bool = False,
     outline: Problem | None = None,
     time_limit: float | None = None,
+    equilibrates: bool = False,
 ) -> Solution:
     """`solve`, for a problem that is in the working precision already.
 
-    With `has_two_sides` the user asks for the dual's optimum too. See `Call` for `outline`.
+    With `has_two_sides` the user asks for the dual's optimum too. See `Call` for the last three.
     """
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
@@ -111,7 +112,9 @@ def solve_as_given(
     call = Call(
         start, settings.is_smoothed, is_plain, is_outermost, outline=outline, history=length, verbose=verbose
     )
-    call = call._replace(device=linalg.home((problem, start))) if call.is_plain else call
+    call = call._replace(
+        equilibrates=equilibrates, device=linalg.home((problem, start)) if is_plain else None
+    )
     if time_limit is not None and time_limit != math.inf:
         if not call.is_outermost:
             raise ValueError(
@@ -126,7 +129,7 @@ def solve_as_given(
         return _along(choose(other, algorithm, settings, fresh), algorithm, fresh)
 
     if call.is_plain and not call.is_smoothed:
-        for changes in _other_routes(problem, algorithm, route, lambda: solution):  # noqa: B023
+        for changes in _other_routes(problem, algorithm, route, call, lambda: solution):  # noqa: B023
             other = call._replace(start=None, **changes)
             way = choose(problem, algorithm, settings, other)
             found = _along(way, algorithm, other)
@@ -149,7 +152,7 @@ def solve_as_given(
 
 
 def _other_routes(
-    problem: Problem, algorithm: Algorithm, route: Route, latest: Callable[[], Solution]
+    problem: Problem, algorithm: Algorithm, route: Route, call: Call, latest: Callable[[], Solution]
 ) -> Iterator[dict[str, Any]]:
     """The changes to a plain call that may get it further, for as long as its `latest` solution falls short."""
 
@@ -164,10 +167,20 @@ def _other_routes(
     changes: dict[str, Any] = {}
     if is_short() and second_solves.has_smaller_face(problem):
         yield (changes := {"search": Search.THOROUGH})
+    if is_short() and not (call.equilibrates or algorithm.feels_units) and _would_rescale(route.problem):
+        yield changes | {"equilibrates": True}
     if lacks_evidence() and (changes or np.any(route.settings.needs_interior)):
         yield {"search": Search.OWN_SIDE}
     if lacks_evidence() and not algorithm.is_interior and is_small(problem):
         yield changes | {"lacks_evidence": True}
+
+
+def _would_rescale(problem: Problem) -> bool:
+    """Whether the problem is small, and its units are mildly bad."""
+    if not is_small(problem):
+        return False
+    usual, always = (scale_on_host(problem, flag)[1] for flag in (False, True))
+    return not all(jax.tree.leaves(jax.tree.map(np.array_equal, usual, always)))
 
 
 def _along(route: Route, algorithm: Algorithm, call: Call) -> Solution:
@@ -177,7 +190,7 @@ def _along(route: Route, algorithm: Algorithm, call: Call) -> Solution:
     # NumPy scales a plain call's data unless it is large, so that less is compiled.
     data: Any = route.problem
     if route.level is not None:
-        data = Scaled(*scale_on_host(data, algorithm.feels_units), stacked(data).layout)
+        data = Scaled(*scale_on_host(data, algorithm.feels_units or call.equilibrates), stacked(data).layout)
     if call.device is not None:
         data = jax.device_put(data, call.device)
     arguments = data, algorithm, route.settings, point, call.history, call.verbose
@@ -189,7 +202,7 @@ def _along(route: Route, algorithm: Algorithm, call: Call) -> Solution:
 def _solve(
     data: Any, algorithm: Algorithm, settings: Settings, start: Any, history: int | None, verbose: bool
 ) -> Solution:
-    scaled = Scaled.of(data, algorithm)
+    scaled = Scaled.of(data, algorithm, settings)
     program, scaling = scaled.program, scaled.scaling
     result = differentiable(
         Run(algorithm, program, settings, start and scaling.from_user(start)), history, verbose

@@ -30,7 +30,11 @@ def tilted_well(far, slope=1 / 30):
 def random_well(rng, far, degree):
     """A polynomial with a well near the origin, and a deeper one at the distance `far`."""
     near, far = rng.normal(), far * rng.choice([-1, 1])
-    p = (T - near) ** 2 * (T / far - 1) ** 2 * (1 + (T / abs(far) ** rng.uniform(0.5, 1)) ** 2) ** (degree // 2 - 2)
+    p = (
+        (T - near) ** 2
+        * (T / far - 1) ** 2
+        * (1 + (T / abs(far) ** rng.uniform(0.5, 1)) ** 2) ** (degree // 2 - 2)
+    )
     return p - rng.uniform(0.1, 10) * T / far + rng.normal()
 
 
@@ -48,7 +52,10 @@ def least_value(p):
 def gram_problem(p, has_free=True):
     """The largest g for which p - g is a sum of squares. The optimum is -g, or else p(0) - g."""
     n = p.degree() // 2 + 1
-    A, least = 1.0 * (np.add.outer(range(n), range(n)) == np.arange(2 * n - 1)[:, None, None]), least_value(p)[0]
+    A, least = (
+        1.0 * (np.add.outer(range(n), range(n)) == np.arange(2 * n - 1)[:, None, None]),
+        least_value(p)[0],
+    )
     if has_free:
         return Problem(np.zeros((n, n)), A, p.coef, free=(-np.ones(1), np.eye(2 * n - 1, 1))), -least
     return Problem(A[0], A[1:], p.coef[1:]), p.coef[0] - least
@@ -140,7 +147,10 @@ def moments_on_the_circle(seed, order=2):
     basis, at = [p for p in powers if sum(p) <= order], {p: k for k, p in enumerate(powers)}
     A = np.array([[[1.0 * (p == (a[0] + b[0], a[1] + b[1])) for a in basis] for b in basis] for p in powers])
     I = np.eye(len(powers))
-    F = [I[0], *(I[at[i + 2, j]] + I[at[i, j + 2]] - I[at[i, j]] for i, j in powers if i + j <= 2 * order - 2)]
+    F = [
+        I[0],
+        *(I[at[i + 2, j]] + I[at[i, j + 2]] - I[at[i, j]] for i, j in powers if i + j <= 2 * order - 2),
+    ]
     b = np.random.default_rng(seed).normal(size=len(powers))
     return Problem((0 * A[0],), (-A,), b, free=(np.eye(len(F))[0], np.transpose(F)))
 

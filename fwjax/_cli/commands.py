@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import sys
 import time
 from argparse import Namespace
@@ -15,6 +16,7 @@ import jax
 import fwjax
 from fwjax._cli import output, process, report
 from fwjax._sdpa.reader import read_source
+from fwjax._verify import proved_bounds
 
 
 def solve(options: Namespace) -> bool:
@@ -29,11 +31,14 @@ def solve(options: Namespace) -> bool:
         if options.verbose:
             print("The steps minimise -<F0, Y>, so their objective is minus the file's.", file=sys.stderr)
         solution, times = _timed(run, problem, None if options.verbose else "solving")
+    proved = report.of_bounds(-math.inf, math.inf)
     try:
         if options.output is not None:
             output.write_solution(options.output, solution, merge)
+        with process.interruptible():
+            proved = report.of_bounds(*proved_bounds(problem, solution))
     finally:  # a full disk must not cost the result too
-        report.show(report.of_solution(solution) | times, options.json)
+        report.show(report.of_solution(solution) | proved | times, options.json)
     return report.status_name(solution) in report.VERDICTS
 
 
@@ -49,12 +54,15 @@ def bound(options: Namespace) -> bool:
         tol=options.tol,
         max_steps=options.max_steps,
     )
-    fields: dict[str, Any] = dict.fromkeys(["lower", "upper", "lower_status", "upper_status"])
+    fields: dict[str, Any] = dict.fromkeys(
+        ["lower", "upper", "proved_lower", "proved_upper", "lower_status", "upper_status"]
+    )
     with process.interruptible():
         problem = read_source(options.file, options.duplicates).problem
         for name, side in (("lower", "upper"), ("upper", "lower")):  # the sides swap with the sign
             solution, times = _timed(functools.partial(run, side=side), problem, f"{name} bound")
             fields |= {name: 0.0 - float(solution.objective), f"{name}_status": report.status_name(solution)}
+            fields[f"proved_{name}"] = report.of_bounds(*proved_bounds(problem, solution))[f"proved_{name}"]
             for key, value in ({"steps": int(solution.steps)} | times).items():
                 fields[key] = fields.get(key, 0) + value
             del solution  # the other side needs the room

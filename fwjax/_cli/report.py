@@ -63,6 +63,11 @@ def of_solution(solution: Solution) -> dict[str, Any]:
     )
 
 
+def of_bounds(lower: float, upper: float) -> dict[str, float]:
+    """From those on the library's primal."""
+    return {"proved_lower": 0.0 - upper, "proved_upper": 0.0 - lower}
+
+
 def show(fields: dict[str, Any], as_json: bool) -> None:
     if as_json:  # JSON has no infinity
         print(json.dumps({k: None if _is_unbounded(v) else v for k, v in fields.items()}))
@@ -82,6 +87,8 @@ def _is_unbounded(value: Any) -> bool:
 def _spelled(name: str, value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
+    if name.startswith("proved"):  # fewer digits might round it inwards
+        return repr(value)
     if name.endswith("seconds"):
         return f"{value:.3f}"
     return f"{value:.1e}" if name.endswith(("gap", "error", "residual")) else f"{value:.10g}"

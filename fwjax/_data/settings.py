@@ -42,6 +42,7 @@ class Settings:
             as that side has evidence.
         is_later: whether the run follows another on the same problem.
         checked_problem: for a first-order method, the problem, if `PrimalDual` may look for evidence in it.
+        equilibrates: whether to rescale the variables even where their units are only mildly bad.
         is_centred: whether to end on the central path, as derivatives need, even without smoothing.
         is_differentiated: whether also to go on until the ranks of X and S are clear.
         is_recorded: whether anything reads the steps' records.
@@ -58,6 +59,7 @@ class Settings:
     is_alone: Any = field(default_factory=lambda: np.zeros(2, bool))
     is_later: Any = None
     checked_problem: Any = None
+    equilibrates: Any = np.False_
     is_smoothed: bool = field(default=False, metadata={"static": True})
     is_centred: bool = field(default=False, metadata={"static": True})
     is_differentiated: bool = field(default=False, metadata={"static": True})

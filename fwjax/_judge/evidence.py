@@ -107,7 +107,10 @@ class Evidence(NamedTuple):
         """
         eps = float(jnp.finfo(depth.dtype).eps)
         # The entries of an exponential cone may differ by far more than 1 / eps, and round one by one.
-        mixed = [[M for M, cone in zip(side, program.cones, strict=True) if cone.is_symmetric] for side in point[::2]]
+        mixed = [
+            [M for M, cone in zip(side, program.cones, strict=True) if cone.is_symmetric]
+            for side in point[::2]
+        ]
         rounding = eps * jnp.stack([norm([jnp.ones_like(depth[0]), *side]) for side in mixed])
         is_wanted &= depth >= eps**_MARGIN * (residuals + rounding)
 
@@ -148,7 +151,9 @@ class Evidence(NamedTuple):
         self, program: Program, point: Point, errors: jax.Array, certificate_errors: jax.Array
     ) -> Evidence:
         """Take in an iterate on one side's constraints alone. `errors` are its `face_errors`."""
-        is_wanted = jnp.isfinite(errors) & (certificate_errors <= float(jnp.finfo(errors.dtype).eps) ** _EXACT)
+        is_wanted = jnp.isfinite(errors) & (
+            certificate_errors <= float(jnp.finfo(errors.dtype).eps) ** _EXACT
+        )
 
         def has_clear_ranks() -> jax.Array:
             X, S = ([stack / norm(side) for stack in side] for side in (point.X, point.S))

@@ -29,7 +29,7 @@ from fwjax._judge.rays import Rays
 from fwjax._linalg import xp
 
 # Where the optimum is not attained, the value moves several times as far as the first-order estimate says.
-_UNDERESTIMATE = 10
+UNDERESTIMATE = 10
 
 
 def attainable(tol: Any) -> Any:
@@ -48,7 +48,7 @@ def grade(tol: Any, errors: Any, scaled_errors: Any = None) -> Any:
     `scaled_errors` are those of the problem scaled to unit size. With tiny data, any point meets the user's.
     """
     loose = loose_tolerance(tol)
-    is_near = (errors[:2].max() <= loose) & (_UNDERESTIMATE * errors[2] <= loose)
+    is_near = (errors[:2].max() <= loose) & (UNDERESTIMATE * errors[2] <= loose)
     status = xp.where(is_near, np.int32(Status.ALMOST_OPTIMAL), np.int32(Status.STALLED))
     status = xp.where(errors.max() <= tol, np.int32(Status.OPTIMAL), status)
     if scaled_errors is None:
@@ -111,7 +111,10 @@ class Best(NamedTuple):
         """Take in new evidence, which may show the point to be worse than it seemed."""
         status = weighed(self.status, tol, evidence.error(self.claim))
         has_fallen = status != self.status
-        rank, score = jnp.where(has_fallen, rank_of(status), self.rank), jnp.where(has_fallen, jnp.inf, self.score)
+        rank, score = (
+            jnp.where(has_fallen, rank_of(status), self.rank),
+            jnp.where(has_fallen, jnp.inf, self.score),
+        )
         return Best(self.point, status, rank, score, self.claim, evidence)
 
     def with_iterate(
@@ -123,7 +126,9 @@ class Best(NamedTuple):
         evidence = self.evidence.with_iterate(program, settings, point, quality, is_usable)
         errors = jnp.where(is_usable, face_errors(program, settings, point, quality), jnp.inf)
         evidence = evidence.with_face(program, point, errors, rays.reducing_errors)
-        return self.with_evidence(settings.tol, evidence), quality.weighted(evidence.weights(Claim.of(quality)))
+        return self.with_evidence(settings.tol, evidence), quality.weighted(
+            evidence.weights(Claim.of(quality))
+        )
 
     def with_point(
         self,
@@ -149,7 +154,9 @@ class Best(NamedTuple):
         is_primal = proves[0] & (~proves[1] | program.model.sides()[0])
         status = jnp.where(is_primal, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE).astype(jnp.int32)
         score = jnp.where(is_primal, rays.errors[0], rays.errors[1])
-        is_better = proves.any() & ((rank_of(status) < self.rank) | is_ray(self.status) & (score <= self.score))
+        is_better = proves.any() & (
+            (rank_of(status) < self.rank) | is_ray(self.status) & (score <= self.score)
+        )
         return self._if(is_better, rays.point, status, rank_of(status), score)
 
     @property

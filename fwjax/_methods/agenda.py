@@ -52,7 +52,13 @@ class Agenda(NamedTuple):
 
     @classmethod
     def begun(
-        cls, algorithm: Any, program: Any, settings: Settings, outcome: Outcome, claim: Claim, evidence: Evidence
+        cls,
+        algorithm: Any,
+        program: Any,
+        settings: Settings,
+        outcome: Outcome,
+        claim: Claim,
+        evidence: Evidence,
     ) -> Agenda:
         """After a first run that was made elsewhere."""
         no = jnp.zeros(3, bool)
@@ -77,7 +83,13 @@ class Agenda(NamedTuple):
         return Attempt(algorithm, program.without_cost(is_alone), settings, taken, verbose)
 
     def after(
-        self, algorithm: Any, program: Program, settings: Settings, new: Outcome, claim: Claim, found: Evidence
+        self,
+        algorithm: Any,
+        program: Program,
+        settings: Settings,
+        new: Outcome,
+        claim: Claim,
+        found: Evidence,
     ) -> Agenda:
         """Take in the run that was due."""
         old, is_alone = self.outcome, self.due[:2]

@@ -66,9 +66,9 @@ class Algorithm(abc.ABC):
         """Without a cost model, the `Route.level` of a first plain call."""
         return None
 
-    def scaled(self, problem: Problem) -> tuple[Any, Any]:
+    def scaled(self, problem: Problem, settings: Settings) -> tuple[Any, Any]:
         """The program to run on, and the scaling, with its `to_user` and `from_user`."""
-        program, scaling = scale(problem, self.feels_units)
+        program, scaling = scale(problem, self.feels_units or settings.equilibrates)
         return self.extended(program), scaling
 
     def extended(self, program: Program) -> Any:
@@ -156,8 +156,8 @@ class Scaled:
     layout: Layout = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, data: Problem | Scaled, algorithm: Algorithm) -> Scaled:
+    def of(cls, data: Problem | Scaled, algorithm: Algorithm, settings: Settings) -> Scaled:
         """From a problem, or from what `scale_on_host` has made of one."""
         if isinstance(data, Problem):
-            return cls(*algorithm.scaled(data), stacked(data).layout)
+            return cls(*algorithm.scaled(data, settings), stacked(data).layout)
         return cls(algorithm.extended(data.program), data.scaling, data.layout)

@@ -130,7 +130,7 @@ def _state(
 def _init(
     problem: Problem, algorithm: Algorithm, settings: Settings, start: Any, precision: Precision
 ) -> State:
-    program, scaling = algorithm.scaled(problem)
+    program, scaling = algorithm.scaled(problem, settings)
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.init(program, settings, start and scaling.from_user(start))
     return _state(algorithm, program, settings, iterate, precision)
@@ -139,7 +139,7 @@ def _init(
 @linalg.jit
 def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
     program, _ = algorithm.scaled(
-        _route(state._precision.problem(problem), algorithm, state._settings).problem
+        _route(state._precision.problem(problem), algorithm, state._settings).problem, state._settings
     )
     with jax.default_matmul_precision("highest"):
         iterate = algorithm.step(program, state._settings, state._iterate)
@@ -150,7 +150,7 @@ def _step(problem: Problem, algorithm: Algorithm, state: State) -> State:
 @functools.partial(linalg.jit, static_argnames="may_check")
 def _solution(problem: Problem, algorithm: Algorithm, state: State, may_check: bool) -> Solution:
     route = _route(state._precision.problem(problem), algorithm, state._settings)
-    (program, scaling), settings = algorithm.scaled(route.problem), state._settings
+    (program, scaling), settings = algorithm.scaled(route.problem, state._settings), state._settings
     found = _agenda(algorithm, program, settings, state._iterate)
     found = agenda.completed(algorithm, program, settings, None, found, False) if may_check else found
     outcome = algorithm.judged(program, settings, found)

@@ -39,8 +39,10 @@ class _Run(NamedTuple):
         return self.agenda.attempt(self.algorithm, scaled.program, self.settings, verbose)
 
 
-def _prepare(data: Any, algorithm: Algorithm, history: int | None) -> tuple[Scaled, Agenda | None]:
-    scaled = Scaled.of(data, algorithm)
+def _prepare(
+    data: Any, algorithm: Algorithm, settings: Settings, history: int | None
+) -> tuple[Scaled, Agenda | None]:
+    scaled = Scaled.of(data, algorithm, settings)
     return scaled, _strong(Agenda.first(scaled.program, history)) if algorithm.proves_infeasibility else None
 
 
@@ -63,7 +65,9 @@ def _end(scaled: Scaled, carry: Any, run: _Run, verbose: bool) -> tuple[Solution
     """The solution so far, the agenda, and whether that has another run."""
     algorithm, settings, program = run.algorithm, run.settings, scaled.program
     take_in = Agenda.begun if run.agenda is None else run.agenda.after
-    agenda = take_in(algorithm, program, settings, run.attempt(scaled, verbose).outcome(*carry), *carry[0].support)
+    agenda = take_in(
+        algorithm, program, settings, run.attempt(scaled, verbose).outcome(*carry), *carry[0].support
+    )
     last = algorithm.finished(program, settings, algorithm.judged(program, settings, agenda))
     objectives = algorithm.objectives(program, last.point)
     solution = algorithm.solution(scaled.layout, program, scaled.scaling, settings.tol, last, objectives)
@@ -90,7 +94,7 @@ def solve(
 ) -> Solution:
     """The clock starts after the first step, so that compiling does not count."""
     (prepare, begin, advance, end), deadline = _programs(level), None
-    scaled, agenda = prepare(data, algorithm, history)
+    scaled, agenda = prepare(data, algorithm, settings, history)
     taken, log = np.int32(0), driver.empty_history(history, settings.tol.dtype)
     while True:
         carry = begin(scaled, start, log, _Run(algorithm, settings, agenda), verbose)

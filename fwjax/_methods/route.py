@@ -77,7 +77,11 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
     # Only the value of the model's own side is claimed.
     model, relaxes = stacked(problem).model, [found.relaxes for found in reformulations]
     own = np.array([True, False]) if model is None else model.sides()
-    settings = dataclasses.replace(settings, needs_interior=own & np.any([(False, False), *relaxes], 0))
+    settings = dataclasses.replace(
+        settings,
+        needs_interior=own & np.any([(False, False), *relaxes], 0),
+        equilibrates=np.bool_(call.equilibrates),
+    )
 
     # Concrete constraints have been searched for a face, so a first-order method seldom lacks evidence there.
     may_lack = call.lacks_evidence or linalg.is_traced((stacked(problem).A, problem.b))

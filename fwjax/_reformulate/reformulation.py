@@ -31,6 +31,7 @@ class Call(NamedTuple):
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
         search: how far to look for a face that holds every feasible point.
         lacks_evidence: whether the method has solved this problem before, and found none by its own means.
+        equilibrates: as in `Settings`.
         outline: where a traced problem is known in part, the same in NumPy, with NaN for what is not.
         time_limit: in seconds, for each run of an outermost call.
         history: the number of entries to keep room for.
@@ -44,6 +45,7 @@ class Call(NamedTuple):
     is_stepped: bool = False
     search: Search = Search.QUICK
     lacks_evidence: bool = False
+    equilibrates: bool = False
     outline: Problem | None = None
     time_limit: float = float("inf")
     history: int | None = None

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+import math
 import numbers
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fwjax._data.problem import Problem, stacked
+from fwjax._data.problem import Problem, from_stacks, stacked
 from fwjax._data.settings import checking_tolerance
 from fwjax._data.solution import Solution, is_factored
 from fwjax._data.status import Duality, Status, is_ray
@@ -18,11 +21,14 @@ from fwjax._verify.compact import compact_errors, is_compact
 from fwjax._verify.cones import violation
 from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, stacks_of, vector_of
 from fwjax._verify.faces import Faces, Reducing
+from fwjax._verify.nearby import value_error
+from fwjax._verify.proof import Prover
 
-__all__ = ["Verification", "numpy_blocks", "verify"]
+__all__ = ["Verification", "numpy_blocks", "proved_bounds", "verify"]
 
 _ROUNDING = {8: 1e-13, 4: 2e-6}  # of an equation, relative to its terms, by the width of a float in bytes
-_MOST_ENTRIES = 2**24  # of a solution over cliques that is made dense for a second look
+_MOST_ENTRIES = 2**24  # of a compact solution that is made dense, for a second look or for bounds
+_MOVING = 100  # times the tolerance that moving a point inside the cone may cost
 _OF_ENTRIES = 0.1  # the share of that which comes from rounding the solution itself
 
 
@@ -49,17 +55,29 @@ class Verification:
         errors: a named tuple: the six DIMACS errors, or a certificate's `residual`, `cone` and `rounding`.
         tol: the largest error that passes.
         reduction: the reducing certificates that it found and checked, where a side has no interior.
+        feasibility: what it costs to move each side to a point that is strictly feasible on its face, relative
+            to the objectives, over 100. It is infinite if there is none nearby, and 0 where it is not tested.
     """
 
     status: Status
     errors: DimacsErrors | CertificateErrors
     tol: float
     reduction: tuple[Reducing, ...] = ()
+    feasibility: float = 0.0
+    _prove: Callable[[], tuple[float, float]] = field(default=lambda: (-math.inf, math.inf), compare=False)
+
+    @functools.cached_property
+    def bounds(self) -> tuple[float, float]:
+        """A lower and an upper bound on the primal's optimum, proved for the data as given, rounding included.
+
+        A side that cannot be proved is infinite. They are worked out when they are first read.
+        """
+        return self._prove()
 
     @property
     def worst(self) -> float:
         """The size of the largest error; NaN if any is."""
-        return float(np.max(np.abs(self.errors)))
+        return float(np.max(np.abs([*self.errors, self.feasibility])))
 
     def __bool__(self) -> bool:
         return self.worst <= self.tol
@@ -67,7 +85,8 @@ class Verification:
     def __repr__(self) -> str:
         claim = "optimality" if isinstance(self.errors, DimacsErrors) else "the certificate"
         lines = [f"{self.status.name}: {claim} {'is' if self else 'is NOT'} verified at tol={self.tol:g}"]
-        for name, error in self.errors._asdict().items():
+        moved = {"feasibility": self.feasibility} if self.feasibility else {}
+        for name, error in (self.errors._asdict() | moved).items():
             lines.append(f"  {name:<16}{error:>9.1e}{'' if abs(error) <= self.tol else '  fails'}")
         if self.reduction:
             worst = max(found.error for found in self.reduction)
@@ -88,6 +107,35 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
         tol: the largest error that passes: by default 1e-6, or 1e-3 for a float32 solution.
     """
     _check_arguments(problem, solution, tol)
+    found = _checked(problem, solution, tol)
+    with np.errstate(all="ignore"):
+        feasibility = value_error(problem, solution) / _MOVING if found and not is_ray(found.status) else 0.0
+    return replace(found, feasibility=feasibility, _prove=functools.partial(proved_bounds, problem, solution))
+
+
+def proved_bounds(problem: Problem, solution: Solution) -> tuple[float, float]:
+    """`Verification.bounds`, without the other checks."""
+    status, data = int(solution.status), stacked(problem)
+    is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem))
+    if not is_finite or status in (Status.DUAL_INFEASIBLE, Status.INVALID_DATA) or _is_large(problem):
+        return -math.inf, math.inf
+    y = vector_of("y", solution, len(data.b))
+    with np.errstate(all="ignore"):
+        if status == Status.PRIMAL_INFEASIBLE:  # without a cost, any feasible X would make the optimum 0
+            C, c = jax.tree.map(np.zeros_like, (data.C, data.free and data.free[0]))
+            alone = from_stacks(*data._replace(C=C, free=data.free and (c, data.free[1])))
+            is_proved = data.quadratic is None and Prover(alone).lower(y) > 0
+            return math.inf if is_proved else -math.inf, math.inf
+        prover = Prover(problem)
+        X, u = stacks_of("X", solution, data.layout), vector_of("free", solution, len(prover.data.c))
+        return prover.lower(y), prover.upper(X, u, y)
+
+
+def _is_large(problem: Problem) -> bool:
+    return sum(group.count * group.size**2 for group in stacked(problem).layout.groups) > _MOST_ENTRIES
+
+
+def _checked(problem: Problem, solution: Solution, tol: float | None) -> Verification:
     real = np.result_type(np.asarray(solution.y), np.float32)
     tol = checking_tolerance(real) if tol is None else tol
     status = Status(int(solution.status))
@@ -96,8 +144,7 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
         if is_compact(problem, solution) and not duality:
             compact = Verification(status, DimacsErrors(*compact_errors(problem, solution)), float(tol))
             # Only the dense check takes rounding off, and knows the entries of X outside the cliques.
-            entries = sum(group.count * group.size**2 for group in stacked(problem).layout.groups)
-            if compact or is_factored(solution) or entries > _MOST_ENTRIES:
+            if compact or is_factored(solution) or _is_large(problem):
                 return compact
         data = Data(problem)
         (m, p), whole = data.F.shape, Faces.whole(data)
@@ -117,7 +164,9 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
 
         if is_ray(status) and (plain := check(whole)):
             return plain
-        return check(Faces.checked(problem, data, checking_tolerance(real), True) or whole)
+        if not is_ray(status) and (quick := check(Faces.checked(problem, data, real, False) or whole)):
+            return quick
+        return check(Faces.checked(problem, data, real, True) or whole)
 
 
 def _dimacs_errors(
@@ -131,10 +180,9 @@ def _dimacs_errors(
     tol: float,
     rounding: float,
 ) -> DimacsErrors:
-    curvature = y @ (data.Q @ y) / 2
-    primal, dual = inner([*data.C, data.c], [*X, u]) + curvature, data.b @ y - curvature
+    primal, dual = data.objective(X, u, y), data.dual_objective(y)
     b_size, C_size, size = 1 + largest([data.b]), 1 + largest([*data.C, data.c]), 1 + abs(primal) + abs(dual)
-    slack = [C - Ay - s for C, Ay, s in zip(data.C, data.adjoint(y), S, strict=True)]
+    slack = list(map(np.subtract, data.slack(y), S))
     sides = [[data.apply(X, u) + data.Q @ y - data.b], [*slack, data.c - data.F.T @ y]]
     outside = [
         _outside(data, faces, X, True, Duality.NO_PRIMAL_POINT in duality, b_size),

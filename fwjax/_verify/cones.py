@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 _SEARCH = (-120.0, 120.0, 30)  # the range of a violation's binary logarithm, and the bisections of it
+_ROUNDINGS = 2000  # in a test of membership: a power or a logarithm amplifies one by up to 750
 
 
 def violation(cones: Sequence[Any], stacks: list, is_dual: bool, sizes: list | None = None) -> float:
@@ -23,6 +25,16 @@ def violation(cones: Sequence[Any], stacks: list, is_dual: bool, sizes: list | N
     return max(
         _of_vectors(cone, X, size, is_dual) if cone else _of_matrices(X, size) for cone, X, size in parts
     )
+
+
+def holds_box(cone: Any, X: np.ndarray, radius: np.ndarray, is_dual: bool) -> bool:
+    """Whether a vector cone holds every point whose entries are within `radius` of X's, rounding included."""
+    v, radius = X.reshape(-1, cone.width), radius.reshape(-1, cone.width)
+    radius = radius + np.finfo(float).eps * (_ROUNDINGS + cone.width) * abs(v)
+    if cone.name == "second-order":
+        return bool(_second_order(cone, v, -radius, is_dual).all())
+    corners = (v + np.array(signs)[None] * radius for signs in itertools.product((-1, 1), repeat=3))
+    return all(_REACHES[cone.name](cone, corner, 0 * v, is_dual).all() for corner in corners)
 
 
 def inverse(a: np.ndarray) -> np.ndarray:

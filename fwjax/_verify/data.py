@@ -6,6 +6,7 @@ import copy
 import math
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -18,7 +19,9 @@ from fwjax._data.storage import Sparse
 class Data:
     """The Hermitian part of the data. Each stack of A is a matrix with one row a constraint."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, real: Any = float) -> None:
+        if real is not float:
+            problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.result_type(leaf, real)), problem)
         self.layout = stacked(problem).layout
         self.cones = [group.cone for group in self.layout.groups]
         self.b = wide(problem.b)
@@ -49,10 +52,24 @@ class Data:
     def adjoint(self, y: np.ndarray) -> list[np.ndarray]:
         return [(A.T @ y).reshape(C.shape) for A, C in zip(self.A, self.C, strict=True)]
 
+    def slack(self, y: np.ndarray) -> list[np.ndarray]:
+        return [C - Ay for C, Ay in zip(self.C, self.adjoint(y), strict=True)]
+
+    def objective(self, X: list[np.ndarray], u: np.ndarray, y: np.ndarray) -> Any:
+        cost = sum(np.vdot(C, x).real for C, x in zip([*self.C, self.c], [*X, u], strict=True))
+        return cost + y @ (self.Q @ y) / 2
+
+    def dual_objective(self, y: np.ndarray) -> Any:
+        return self.b @ y - y @ (self.Q @ y) / 2
+
+
+def dense(M: Any) -> np.ndarray:
+    return M if isinstance(M, np.ndarray) else M.toarray()
+
 
 def wide(array: Any) -> np.ndarray:
     array = np.asarray(array)
-    return array.astype(complex if np.iscomplexobj(array) else float, copy=False)
+    return array.astype(np.result_type(array, float), copy=False)
 
 
 def hermitian(stack: Any) -> np.ndarray:

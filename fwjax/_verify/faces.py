@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fwjax._data.problem import Problem
+from fwjax._data.settings import checking_tolerance
 from fwjax._reformulate.faces.face import KEPT, face_of
 from fwjax._verify.cones import inverse, outer_root
 from fwjax._verify.data import Data, inner, largest
@@ -55,8 +56,9 @@ class Faces(NamedTuple):
         return cls([None] * len(data.C), [np.full(C.shape[:2], KEPT) for C in data.C], [])
 
     @classmethod
-    def checked(cls, problem: Problem, data: Data, tol: float, is_thorough: bool) -> Faces | None:
-        """None unless there is a reduction, and all its certificates are exact to a thousandth of `tol`."""
+    def checked(cls, problem: Problem, data: Data, real: np.dtype, is_thorough: bool) -> Faces | None:
+        """None unless there is a reduction, and all its certificates are exact for arithmetic in `real`."""
+        tol = checking_tolerance(real)
         if (face := face_of(problem, is_thorough=is_thorough)) is None:
             return None
         sides = [found.is_dual for found in face.rounds]

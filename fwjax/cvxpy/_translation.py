@@ -75,7 +75,9 @@ class Translation:
         own = Duality.NO_DUAL_POINT if self.form.side else Duality.NO_PRIMAL_POINT
         is_short = is_solved(solution.status) & (solution.duality & int(own) > 0)
         is_near = self.residual(solution) <= default_tolerance(solution.y.dtype) ** 0.5
-        lowered = namespace(solution.status).where(is_near, *np.int32([Status.ALMOST_OPTIMAL, Status.STALLED]))
+        lowered = namespace(solution.status).where(
+            is_near, *np.int32([Status.ALMOST_OPTIMAL, Status.STALLED])
+        )
         return namespace(solution.status).where(is_short, lowered, solution.status)
 
     def residual(self, solution: Solution) -> Any:

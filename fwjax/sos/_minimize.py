@@ -13,7 +13,7 @@ import numpy as np
 
 from fwjax._cones.factor_width import positive_integer
 from fwjax._data.precision import Precision
-from fwjax._data.status import is_solved
+from fwjax._data.status import Status, is_solved
 from fwjax._linalg import xp
 from fwjax._linalg.gather import pick
 from fwjax._reformulate.restrict.widths import Width
@@ -120,7 +120,8 @@ def minimize(
             xp.append(-solution.y, np.zeros(1, precision.work)), monomials.places(pairs, relaxation.rows[0])
         )
         system = System.of(every, count, precision.work)
-        error = xp.maximum(tol, solution.objective_error)
+        # Short of the tolerance, the bound has been lowered by its error.
+        error = xp.maximum(tol, xp.where(result.status == Status.OPTIMAL, 1, 3) * solution.objective_error)
         found = minimizer(
             system,
             moments.reshape(n + 1, n + 1),

@@ -22,6 +22,7 @@ from fwjax._data.problem import Problem, stacked
 from fwjax._data.solution import Solution, stored
 from fwjax._data.status import Status, is_solved
 from fwjax._data.summands import Blocks, Summands, Supports
+from fwjax._judge.verdict import UNDERESTIMATE
 from fwjax._linalg import xp
 from fwjax._linalg.gather import pick, scatter
 from fwjax._methods.admm import ADMM
@@ -199,7 +200,15 @@ def solved(
             if options.method is None and isinstance(method, PrimalDual):
                 what = f"This relaxation, with {relaxation.m:,} equations,"
                 require_memory(problem, what, f"{monomials.ADVICE} A width such as k=2 needs less too.")
-            solution = solve_as_given(problem, method, *options[1:7], False, outline, options.time_limit)
+            # Powers of a variable's unit make even a mild one bad for the monomials.
+            solution = solve_as_given(
+                problem,
+                method,
+                *options[1:7],
+                outline=outline,
+                time_limit=options.time_limit,
+                equilibrates=True,
+            )
         tol = prepare(problem, method, options.tol, None, None)[1].tol
         status = (
             solution.status
@@ -208,7 +217,10 @@ def solved(
         )
         # A small residual can move the value by any amount, so a run that falls short gives no bound.
         is_short = (status == Status.MAX_STEPS) | (status == Status.STALLED)
-        least = xp.where(is_short, np.inf, solution.objective + relaxation.offset(real))
+        least = solution.objective + relaxation.offset(real)
+        # One that falls a little short gives up what its error could be worth, so that it is still a bound.
+        doubt = UNDERESTIMATE * solution.objective_error * (1 + 2 * abs(linalg.stop_gradient(least)))
+        least = xp.where(is_short, np.inf, least + xp.where(status == Status.ALMOST_OPTIMAL, doubt, 0))
         least = linalg.frozen_unless(is_solved(status), least)
         counts = np.cumsum([0, *(len(np.unique(gram.label)) for gram in relaxation.grams)]).tolist()
         bases = tuple(

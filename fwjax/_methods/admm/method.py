@@ -40,7 +40,9 @@ _STEADY = 1e-3  # of the residual: if a step changes it less, it may be a ray
 _WAIT = 1.2  # a new penalty stays until the number of steps has grown by this factor
 _CHANGE = (1.5, 100)  # the least factor to change it by, since the acceleration starts again; and the most
 _PENALTIES = (1e-6, 1e6)
-_MARGIN = 10  # times the residual: how far from the boundary the iterates move, in search of an interior point
+_MARGIN = (
+    10  # times the residual: how far from the boundary the iterates move, in search of an interior point
+)
 _SEARCH = 200  # steps for that, or as many as the run took before
 _DERIVATIVE = 1e-2  # the share of `tol` to go on to for a derivative
 
@@ -162,7 +164,9 @@ class Splitting(Algorithm):
         def unchanged() -> tuple[Any, ...]:
             return following, state.best, state.status, state.sigma, state.margins, is_due & False
 
-        v, best, status, sigma, margins, is_changed = linalg.cond(linalg.anywhere(is_due), reviewed, unchanged)
+        v, best, status, sigma, margins, is_changed = linalg.cond(
+            linalg.anywhere(is_due), reviewed, unchanged
+        )
         return new._replace(
             v=v,
             acceleration=past.forgetting(is_changed),
@@ -192,7 +196,9 @@ def _judged(
         point = splitting.feasible(state.current, G, state.sigma)
         r = program.residuals(point)
         residuals = jnp.stack([norm(r.primal), norm((r.dual, r.free))])
-        return evidence.with_interior(program, point, residuals, depths, evidence.depth == 0, settings.is_alone)
+        return evidence.with_interior(
+            program, point, residuals, depths, evidence.depth == 0, settings.is_alone
+        )
 
     evidence = linalg.if_needed(depths > 0, inside, lambda: evidence)
     quality = Quality.of(program, state.current)

@@ -60,7 +60,9 @@ class Progress(NamedTuple):
         point, is_running = original(started.point), status == RUNNING
         quality = Quality.of(program, point)
         best = Best.first(program, settings, point)
-        best = best._replace(evidence=best.evidence.with_iterate(program, settings, point, quality, is_running))
+        best = best._replace(
+            evidence=best.evidence.with_iterate(program, settings, point, quality, is_running)
+        )
         best, is_done = _with_point(program, settings, best, point, quality, is_running)
         best = best._replace(status=jnp.where(is_running, best.status, status).astype(jnp.int32))
         gap = jnp.full_like(best.score, jnp.inf)

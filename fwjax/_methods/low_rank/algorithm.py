@@ -105,6 +105,7 @@ class BurerMonteiro(Algorithm):
     max_steps: ClassVar[int] = 2000
     tolerance: ClassVar[float] = 1e-6
     reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face,)
+    feels_units: ClassVar[bool] = True
     proves_infeasibility: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, settings: Settings, start: Any) -> Point | None:
@@ -114,7 +115,7 @@ class BurerMonteiro(Algorithm):
             )
         return result.prepare(problem, self.rank, start)
 
-    def scaled(self, problem: Problem) -> tuple[FactoredProgram, Scaling]:
+    def scaled(self, problem: Problem, settings: Settings) -> tuple[FactoredProgram, Scaling]:
         return scale(problem)
 
     def objectives(self, program: FactoredProgram, point: Point) -> tuple[jax.Array, jax.Array]:  # type: ignore[override]

@@ -26,9 +26,13 @@ def with_checked_constraints(settings: Settings, last: Agenda, value: jax.Array)
         return last
     program, known = scale(settings.checked_problem)[0], last.evidence.suffices(settings.needs_interior)
     zeros, steps = jnp.zeros(2, value.dtype), jnp.where(is_solved(last.outcome.status), Mehrotra.max_steps, 0)
-    own = Settings(settings.tol, steps, settings.smoothing, settings.needs_interior & ~known, is_recorded=False)
+    own = Settings(
+        settings.tol, steps, settings.smoothing, settings.needs_interior & ~known, is_recorded=False
+    )
     outcome = Outcome(program.unit_point(), last.outcome.status, jnp.int32(0), None)
-    first = Agenda.begun(Mehrotra(), program, own, outcome, Claim.empty(value.dtype), Evidence(zeros, zeros, known))
+    first = Agenda.begun(
+        Mehrotra(), program, own, outcome, Claim.empty(value.dtype), Evidence(zeros, zeros, known)
+    )
     found = agenda.completed(Mehrotra(), program, own, None, first, False).evidence
     # The point is in other units, and all that is known of its residuals here is that they meet the tolerance.
     size = (1 + 2 * abs(value)) / program.units.objective

@@ -94,7 +94,9 @@ class Mehrotra(Algorithm):
         return after._replace(phase=jnp.where(is_running, after.phase, state.phase))
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> Iterate:
-        point, factors = cold_start(program, settings) if start is None else warm_start(program, settings, start)
+        point, factors = (
+            cold_start(program, settings) if start is None else warm_start(program, settings, start)
+        )
         zero, residuals = jnp.zeros((), program.b.dtype), program.residuals(point)
         quality = Quality.of(program, point, None, residuals)
         record = _record(program, quality, zero, jnp.int32(StepKind.START))

@@ -85,7 +85,9 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
     # Without an interior, y grows like mu over the primal residual, until its rounding hides the gap.
     # So a residual proportional to mu is kept, too small to matter otherwise.
     evidence, y = state.best.evidence, norm(state.current.y)
-    largest_y = jnp.maximum(jnp.maximum(y, evidence.weights(Claim.of(quality))[0]), float(real.eps) ** (-1 / 3))
+    largest_y = jnp.maximum(
+        jnp.maximum(y, evidence.weights(Claim.of(quality))[0]), float(real.eps) ** (-1 / 3)
+    )
     kept = jnp.minimum(limits.KEPT_GAP * program.degree / largest_y, 0.1 * needed / final)
     if settings.needs_interior is not None:
         # That would hide an interior, so one is sought without it after a full step, while the gap is wide.

@@ -72,7 +72,9 @@ def _candidates(space: Subspace, is_thorough: bool) -> Iterator[np.ndarray]:
 
 def _cancels(space: Subspace, x: np.ndarray, z: np.ndarray) -> bool:
     """Whether each equation of a member holds beside its own terms. A thin interior fails only this test."""
-    left, terms = (space.B @ x, abs(space.B) @ abs(x)) if space.is_dual else (x @ space.B - z, abs(x) @ abs(space.B))
+    left, terms = (
+        (space.B @ x, abs(space.B) @ abs(x)) if space.is_dual else (x @ space.B - z, abs(x) @ abs(space.B))
+    )
     return bool((abs(left) <= space.accuracy.doubt * terms + (0 if space.is_dual else abs(z))).all())
 
 

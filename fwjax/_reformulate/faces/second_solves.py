@@ -41,7 +41,10 @@ def without_multipliers(problem: Problem, solution: Solution, outline: Problem |
     cost = jax.tree.leaves(data.b if is_dual else (data.C, data.free and data.free[0]))
     if not all(is_concrete(leaf) and not np.any(np.asarray(leaf)) for leaf in cost):
         return None
-    flag, has_value = Duality.NO_PRIMAL_POINT if is_dual else Duality.NO_DUAL_POINT, is_solved(solution.status)
+    flag, has_value = (
+        Duality.NO_PRIMAL_POINT if is_dual else Duality.NO_DUAL_POINT,
+        is_solved(solution.status),
+    )
     fields = {name: vars(solution)[name] for name in (*_POINTS[flag], "gap")}
     return solution.replace(
         **jax.tree.map(lambda x: xp.where(has_value, 0, x), fields),

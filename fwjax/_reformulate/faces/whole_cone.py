@@ -5,7 +5,7 @@ that is a feasible matrix X. Both have an interior, so a short interior-point me
 The search runs on concrete data while a function is traced, which is why it does not call the solver.
 
 Z counts only if X + Z is definite. Otherwise further certificates follow it, and its null space is known only
-to the root of the rounding unit.
+to the root of the rounding unit. The search is then made again on the rows that Z uses, where it may be alone.
 """
 
 from __future__ import annotations
@@ -17,14 +17,17 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
+import scipy.sparse.linalg
 
 from fwjax._reformulate.faces.subspace import Subspace
 from fwjax._reformulate.faces.table import array
 
 _MOST_ENTRIES = 2**19  # of the space's basis, for which the search takes about a second
 _STEPS, _CENTRING, _TO_BOUNDARY = 60, 0.1, 0.95
-_FINAL_GAP = 1e-3  # of the data's noise
+_FINAL_GAP = 1e-10  # at which the ranks show; the steps lose their accuracy soon after
+_POLISHES, _DAMPING = 3, 1e-7  # Gauss-Newton steps; and what keeps them from moving along other solutions
 _CLEAR = 30  # times the root of the gap, which is where a second certificate leaves an eigenvalue
+_CUTS = (1e-5, 1e-2)  # of its largest diagonal entry, below which a near certificate does not use a row
 
 Stacks = Sequence[np.ndarray]
 
@@ -41,19 +44,24 @@ class _Blocks(NamedTuple):
 
     def matrices(self, z: np.ndarray) -> np.ndarray:
         M = z[..., self.first] * self.real
-        return M + 1j * z[..., self.first + (self.imaginary != 0)] * self.imaginary if self.imaginary.any() else M
+        return (
+            M + 1j * z[..., self.first + (self.imaginary != 0)] * self.imaginary
+            if self.imaginary.any()
+            else M
+        )
 
 
-def _blocks(space: Subspace) -> list[_Blocks]:
+def _blocks(space: Subspace, is_used: np.ndarray) -> list[_Blocks]:
+    """Of the vertices that `is_used` marks."""
     count, (i, j) = len(space.diagonal), (end[space.pairs] for end in (space.i, space.j))
-    graph = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), (count, count))
+    graph = scipy.sparse.coo_array((is_used[i] & is_used[j], (i, j)), (count, count)) > 0
     label = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     tables = np.zeros((3, count, count))
     tables[:2, range(count), range(count)] = space.diagonal, np.ones(count)
     tables[:, i, j] = space.pairs, np.full(len(i), 0.5**0.5), 0.5**0.5 * space.is_complex
     tables[:, j, i] = tables[:, i, j] * [[1], [1], [-1]]
-    order, sizes, found = np.argsort(label, kind="stable"), np.bincount(label), []
-    for n in np.unique(sizes):
+    order, sizes, found = np.argsort(label, kind="stable"), np.bincount(label, is_used).astype(int), []
+    for n in np.setdiff1d(sizes, 0):
         members = order[sizes[label[order]] == n].reshape(-1, n)
         first, real, imaginary = tables[:, members[:, :, None], members[:, None, :]]
         found.append(_Blocks(first.astype(int), real, imaginary))
@@ -63,7 +71,7 @@ def _blocks(space: Subspace) -> list[_Blocks]:
 def _basis(space: Subspace) -> np.ndarray:
     """Orthonormal rows that span the coordinates of the members' matrices."""
     B, cut = array(space.B), space.accuracy.noise
-    rows = scipy.linalg.null_space(B[:, space.is_free].T, cut).T @ B[:, ~space.is_free]
+    rows = _annihilator(B[:, space.is_free], cut) @ B[:, ~space.is_free]
     _, sizes, vectors = np.linalg.svd(rows, full_matrices=space.is_dual)
     rank = int((sizes > cut).sum())
     own = vectors[rank:] if space.is_dual else vectors[:rank]
@@ -77,12 +85,26 @@ def candidates(space: Subspace) -> Iterator[np.ndarray]:
     (rows, columns), count = space.B.shape, len(space.diagonal)
     if max(columns if space.is_dual else rows, 1) * columns > _MOST_ENTRIES or count**2 > _MOST_ENTRIES:
         return
-    basis, blocks = _basis(space), _blocks(space)
-    traces = basis @ space.identity
-    entries = sum(own.real.size for own in blocks)
+    basis, is_used = _basis(space), np.ones(count, bool)
+    while found := _least_shift(space, basis, is_used):
+        z, is_clear = found
+        if is_clear:
+            yield z
+            return
+        supports = (z[space.diagonal] > cut * z[space.diagonal].max() for cut in _CUTS)
+        if (smaller := next((own for own in supports if own.sum() < is_used.sum()), None)) is None:
+            return
+        is_used, is_outside = smaller, ~(smaller[space.i] & smaller[space.j])
+        basis = _annihilator(basis[:, is_outside], space.accuracy.noise) @ basis * ~is_outside
+
+
+def _least_shift(space: Subspace, basis: np.ndarray, is_used: np.ndarray) -> tuple[np.ndarray, bool] | None:
+    """A member that is psd to rounding, and whether X + Z is definite; or None if there is none."""
+    blocks, count, identity = _blocks(space, is_used), is_used.sum(), space.identity * is_used[space.i]
+    traces, entries = basis @ identity, sum(own.real.size for own in blocks)
     if np.linalg.norm(traces) <= space.accuracy.doubt or len(basis) * entries > 4 * _MOST_ENTRIES:
-        return
-    directions = np.vstack([scipy.linalg.null_space(traces[None]).T @ basis, space.identity])
+        return None
+    directions = np.vstack([_annihilator(traces[:, None], 0) @ basis, identity])
     origin, noise = traces @ basis / (traces @ traces), space.accuracy.noise
     G = [own.matrices(directions) for own in blocks]
 
@@ -90,20 +112,67 @@ def candidates(space: Subspace) -> Iterator[np.ndarray]:
         return [own.matrices(origin + w @ directions) for own in blocks]
 
     w = np.eye(len(directions))[-1] * 2 * np.linalg.norm(origin)
-    X, gap = [g[-1] / count for g in G], np.inf
+    X = [g[-1] / count for g in G]
     for _ in range(_STEPS):
         gap = _inner(X, slack(w))
-        if w[-1] - gap > noise:  # every member has a negative eigenvalue
-            return
-        if gap <= _FINAL_GAP * noise:
+        if w[-1] - gap > max(noise, _FINAL_GAP):  # every member has a negative eigenvalue
+            return None
+        if gap <= _FINAL_GAP:
             break
         try:
             X, w = _step(G, X, slack(w), w, _CENTRING * gap / count)
-        except np.linalg.LinAlgError:  # rounding has ended the run
-            break
-    least = min(np.linalg.eigvalsh(x + z).min() for x, z in zip(X, slack(w), strict=True))
-    if gap <= noise and least > _CLEAR * np.sqrt(max(gap, abs(w[-1]), np.finfo(float).eps) / count):
-        yield origin + w[:-1] @ directions[:-1]
+        except np.linalg.LinAlgError:
+            return None
+    z = origin + w[:-1] @ directions[:-1]
+    if min(np.linalg.eigvalsh(x + s).min() for x, s in zip(X, slack(w), strict=True)) <= _CLEAR * gap**0.5:
+        return z, False
+    weights, error = _polished([own.matrices(basis) for own in blocks], X, basis @ z)
+    return (weights @ basis, True) if error <= space.accuracy.negative else None
+
+
+def _polished(G: Stacks, X: Stacks, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """The weights of a nearby Z, in the orthonormal G, with X Z = 0; and the norm of that product.
+
+    Off the central path, an iterate's null space errs by the root of the gap.
+    """
+    basis, cuts = _rows(G), np.cumsum([_rows([x[None]]).size for x in X])[:-1]
+
+    def flat(stacks: Stacks) -> np.ndarray:
+        return _rows([M[None] for M in stacks])[0]
+
+    def matrices(v: np.ndarray) -> list[np.ndarray]:
+        return [
+            part.view(x.dtype).reshape(x.shape) for part, x in zip(np.split(v.ravel(), cuts), X, strict=True)
+        ]
+
+    def split(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its Hermitian part, across the space and along it."""
+        v = flat([M + M.conj().mT for M in matrices(v)]) / 2
+        along = basis @ v @ basis
+        return v - along, along
+
+    def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return flat(list(map(np.matmul, matrices(left), matrices(right))))
+
+    def change(v: np.ndarray) -> np.ndarray:
+        dx, dz = split(v)
+        return product(x, dz) + product(dx, z)
+
+    def adjoint(r: np.ndarray) -> np.ndarray:
+        return split(product(x, r))[1] + split(product(r, z))[0]
+
+    x, z = split(flat(X))[0], weights @ basis
+    jacobian = scipy.sparse.linalg.LinearOperator((len(x),) * 2, change, adjoint, dtype=float)
+    for _ in range(_POLISHES):
+        dx, dz = split(scipy.sparse.linalg.lsqr(jacobian, product(x, z), _DAMPING, iter_lim=len(x) + 100)[0])
+        x, z = x - dx, z - dz
+    return basis @ z, float(np.linalg.norm(product(x, z)))
+
+
+def _annihilator(M: np.ndarray, cut: float) -> np.ndarray:
+    """Orthonormal rows that span the combinations of M's rows whose length is at most `cut`."""
+    U, sizes, _ = np.linalg.svd(M, full_matrices=len(M) > M.shape[1])
+    return U[:, (sizes > cut).sum() :].T
 
 
 def _step(G: Stacks, X: Stacks, Z: Stacks, w: np.ndarray, mu: float) -> tuple[list[np.ndarray], np.ndarray]:
@@ -122,7 +191,9 @@ def _step(G: Stacks, X: Stacks, Z: Stacks, w: np.ndarray, mu: float) -> tuple[li
     dZ = [np.tensordot(dw, g, 1) for g in scaled]
     dX = [M - _diagonal(root) - d for M, root, d in zip(targets, roots, dZ, strict=True)]
     primal, dual = (_length(roots, D) for D in (dX, dZ))
-    X = [R @ (_diagonal(root) + primal * d) @ R.conj().mT for R, root, d in zip(frames, roots, dX, strict=True)]
+    X = [
+        R @ (_diagonal(root) + primal * d) @ R.conj().mT for R, root, d in zip(frames, roots, dX, strict=True)
+    ]
     return X, w + dual * dw
 
 
