@@ -154,7 +154,7 @@ def solve_as_given(
 def _other_routes(
     problem: Problem, algorithm: Algorithm, route: Route, call: Call, latest: Callable[[], Solution]
 ) -> Iterator[dict[str, Any]]:
-    """The changes to a plain call that may get it further, for as long as its `latest` solution falls short."""
+    """The changes to a plain call that may get it further, while its `latest` solution falls short."""
 
     def is_short() -> bool:
         status, steps = int(latest().status), int(latest().steps)
@@ -162,7 +162,7 @@ def _other_routes(
         return is_spent or status in (Status.ALMOST_OPTIMAL, Status.STALLED)
 
     def lacks_evidence() -> bool:
-        return is_short() and math.isinf(latest().objective_error)
+        return int(latest().status) == Status.STALLED and math.isinf(latest().objective_error)
 
     changes: dict[str, Any] = {}
     if is_short() and second_solves.has_smaller_face(problem):

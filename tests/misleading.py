@@ -12,7 +12,7 @@ from layer_family import symmetric
 from numpy.polynomial import Polynomial
 from numpy.polynomial.polynomial import polyder, polyval
 
-from fwjax import Problem
+from fwjax import Problem, Status
 
 T = Polynomial([0, 1])
 
@@ -36,6 +36,14 @@ def random_well(rng, far, degree):
         * (1 + (T / abs(far) ** rng.uniform(0.5, 1)) ** 2) ** (degree // 2 - 2)
     )
     return p - rng.uniform(0.1, 10) * T / far + rng.normal()
+
+
+def wells(seeds, degrees=(4, 6, 8)):
+    """A `random_well` for each seed, with its distance, which is from 1 to 10,000."""
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        far = 10 ** rng.uniform(0, 4)
+        yield random_well(rng, far, degrees[seed % len(degrees)]), far
 
 
 def least_value(p):
@@ -160,3 +168,12 @@ def moments_as_the_primal(seed):
 
 
 NATURAL = (bisection, assignment, completion, moments_on_the_circle, moments_as_the_primal)
+
+
+def outcome(status, value, optimum, tol=1e-8):
+    """The status's name if it has the finite `optimum` to what it claims; "no claim"; or "wrong"."""
+    status, error = Status(int(status)), abs(float(value) - optimum) / (1 + 2 * abs(optimum))
+    allowed = {Status.OPTIMAL: 100 * tol, Status.ALMOST_OPTIMAL: 2 * tol**0.5}
+    if status in (Status.STALLED, Status.MAX_STEPS):
+        return "no claim"
+    return status.name if error <= allowed.get(status, -1) else "wrong"

@@ -77,8 +77,9 @@ def solve_restricted(problem: Problem, restriction: Restriction, tol: Any, max_s
         small = solve_blocks(lower.problem, restriction, tol / 2**0.5, max_steps)
         solution, blocks = _from_lower(lower, small, tol), Summands(stored(small, "X"), lower.cover.supports)
 
-    # A run that was cut short bounds nothing, unless its point happens to be feasible.
-    is_void = has_point(solution) & ~is_solved(solution.status) & ~(restriction.residual(solution) <= tol)
+    # A run that was cut short bounds nothing, unless it has a feasible point nearby.
+    is_feasible = (restriction.residual(solution) <= tol) & xp.isfinite(solution.objective_error)
+    is_void = has_point(solution) & ~is_solved(solution.status) & ~is_feasible
     objective = xp.where(is_void, restriction.sign * np.inf, solution.objective)
     return frozen_unless(is_solved(solution.status), solution.replace(objective=objective, blocks=blocks))
 

@@ -35,8 +35,8 @@ class Settings:
 
     Attributes:
         smoothing: the mu to end at, in the user's units; 0 unless `is_smoothed`.
-        needs_interior: for each side, as (2,), whether no other `Evidence` counts. With None, as in a run that
-            only serves another, none is sought.
+        needs_interior: for each side, as (2,), whether no other `Evidence` counts. With None, as in a run
+            that only serves another, none is sought.
         evidence: what earlier runs on this problem have found, if there can be any.
         is_alone: for each side, whether the program holds its constraints alone. The run then ends as soon
             as that side has evidence.

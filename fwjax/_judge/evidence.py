@@ -7,7 +7,7 @@ those by any factor. So each side needs one of two things, neither of which rest
   most (the cost of X0 - the optimum) / depth. Likewise for the dual.
 - A face that one certificate exposes. The side's constraints alone then have a strictly complementary pair:
   a feasible point, and a reducing certificate that is definite wherever that point is singular. The distance
-  to the feasible set is then at most about the root of the residual (Sturm, SIAM J. Optim. 10, 2000). Along a
+  to the feasible set is then at most about the root of the residual (Sturm's error bound). Along a
   chain of d certificates it is the 2^d-th root, and no residual is small enough.
 """
 
@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def first(cls, program: Program) -> Evidence:
-        """Before any step. Zero is feasible on a side without a constant, and optimal if there is an optimum."""
+        """Before any step. On a side without a constant zero is feasible, and as good as any point."""
         constants = jnp.stack([norm(program.b), norm((program.C, program.c))])
         is_zero = (constants == 0) & (program.Q is None)
         return cls(jnp.where(is_zero, jnp.inf, 0 * constants), 0 * constants, jnp.zeros_like(is_zero))
@@ -88,9 +88,9 @@ class Evidence(NamedTuple):
         """How far a point's own multipliers may fall short of those, which its residuals then count with."""
         return jnp.maximum(self.multipliers(claim.costs) / _PESSIMISM - claim.traces, 0)
 
-    def error(self, claim: Claim) -> jax.Array:
-        """The relative error of the objective that they can cause."""
-        return (self.weights(claim) * claim.exposure).max()
+    def errors(self, claim: Claim) -> jax.Array:
+        """The relative error of the objective that each residual can then cause."""
+        return self.weights(claim) * claim.exposure
 
     def with_interior(
         self,
@@ -103,7 +103,7 @@ class Evidence(NamedTuple):
     ) -> Evidence:
         """Take in each side of `point` that lies `depth` inside its cone, if that dwarfs its residual.
 
-        Where a side's constraints are alone in the program, its cost is known only to have a norm of at most 1.
+        Where a side `is_alone`, the program lacks its cost, whose norm is at most 1.
         """
         eps = float(jnp.finfo(depth.dtype).eps)
         # The entries of an exponential cone may differ by far more than 1 / eps, and round one by one.

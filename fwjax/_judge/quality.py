@@ -66,7 +66,7 @@ class Quality(NamedTuple):
         gross = _Sizes.of(program.units, point, r)
         gap = jnp.stack([abs(primal - dual), abs(complementarity), *gross.effects]).max()
 
-        def errors(net: _Sizes) -> tuple[jax.Array, ...]:
+        def errors(net: _Sizes) -> tuple[jax.Array, jax.Array, jax.Array]:
             # Under a quadratic cost, the other side's rounding moves the model's value only to second order.
             is_gross = program.model.sides() | (program.Q is None)
             effect = jnp.where(is_gross, gross.effects, net.effects).max()
@@ -80,7 +80,7 @@ class Quality(NamedTuple):
             is_short = (jnp.maximum(gross.reported, gross.scaled / 2) > tol) | is_inflated
             is_rounding = (is_short & gross.is_rounding).any()
 
-            def without_rounding() -> tuple[jax.Array, ...]:
+            def without_rounding() -> tuple[jax.Array, jax.Array, jax.Array]:
                 net = _Sizes.of(program.units, point, _beyond_rounding(program, point, r))
                 return linalg.select(is_rounding, errors(net), found)
 
@@ -92,7 +92,18 @@ class Quality(NamedTuple):
         smallness = jnp.where(gains > 0, images / gains, jnp.inf)
         least = own_size(program, point, size, primal)
         traces = jnp.stack([linalg.inner(program.identity(), side) for side in (point.S, point.X)])
-        return cls(primal, dual, complementarity, least, traces, *gross[:3], *found, smallness)
+        return cls(
+            primal,
+            dual,
+            complementarity,
+            least,
+            traces,
+            gross.scaled,
+            gross.reported,
+            gross.effects,
+            *found,
+            smallness,
+        )
 
     @property
     def worst(self) -> jax.Array:

@@ -78,11 +78,16 @@ def weighed(status: jax.Array, tol: jax.Array, error: jax.Array) -> jax.Array:
 
 
 def supported(
-    status: jax.Array, settings: Settings, claim: Claim, evidence: Evidence
+    status: jax.Array, settings: Settings, claim: Claim, evidence: Evidence, own: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The status to return, and the error that the evidence leaves a value open to: without any, inf."""
-    error = jnp.where(evidence.suffices(settings.needs_interior).all(), evidence.error(claim), jnp.inf)
-    error = jnp.where(is_solved(status), error, 0)
+    """The status to return, and the error that the evidence leaves a value open to: without any, inf.
+
+    A run that fell short has no value, but its point may be feasible. There the error is inf if the side that
+    `own` marks, as (2,), has no feasible point nearby.
+    """
+    errors = jnp.where(evidence.suffices(settings.needs_interior), evidence.errors(claim), jnp.inf)
+    is_far = (own & (errors > loose_tolerance(settings.tol))).any()
+    error = jnp.where(is_solved(status), errors.max(), jnp.where(is_far, jnp.inf, 0))
     return weighed(status, settings.tol, error), error
 
 
@@ -109,7 +114,7 @@ class Best(NamedTuple):
 
     def with_evidence(self, tol: jax.Array, evidence: Evidence) -> Best:
         """Take in new evidence, which may show the point to be worse than it seemed."""
-        status = weighed(self.status, tol, evidence.error(self.claim))
+        status = weighed(self.status, tol, evidence.errors(self.claim).max())
         has_fallen = status != self.status
         rank, score = (
             jnp.where(has_fallen, rank_of(status), self.rank),
@@ -120,7 +125,7 @@ class Best(NamedTuple):
     def with_iterate(
         self, program: Program, settings: Settings, point: Point, quality: Quality, rays: Rays, is_usable: Any
     ) -> tuple[Best, Quality]:
-        """Take in the evidence of an iterate inside the cone. Its quality is then weighted by all there is."""
+        """Take in the evidence of an iterate inside the cone, and weigh its quality by all there is."""
         if settings.needs_interior is None:
             return self, quality
         evidence = self.evidence.with_iterate(program, settings, point, quality, is_usable)

@@ -70,7 +70,7 @@ class Agenda(NamedTuple):
         return (self.outcome.status == RUNNING) | self.due.any()
 
     def attempt(self, algorithm: Any, program: Program, settings: Settings, verbose: bool) -> Attempt:
-        """The next run. One on a side's constraints goes as far as rounding allows, unless it finds evidence."""
+        """The next run. One on a side's constraints goes on until it has evidence, or rounding stops it."""
         taken, is_alone = self.outcome.steps, self.due[:2]
         settings = dataclasses.replace(
             settings,
@@ -97,7 +97,7 @@ class Agenda(NamedTuple):
         own = program.model.sides()
 
         ranks = [
-            rank_of(weighed(outcome.status, settings.tol, evidence.error(its)))
+            rank_of(weighed(outcome.status, settings.tol, evidence.errors(its).max()))
             for outcome, its in ((old, self.claim), (new, claim))
         ]
         is_better = (old.status == RUNNING) | self.due[2] & (ranks[1] <= ranks[0])
@@ -115,8 +115,8 @@ class Agenda(NamedTuple):
         return linalg.select(self.is_open, following._planned(algorithm, program, settings), self)
 
     def _planned(self, algorithm: Any, program: Program, settings: Settings) -> Agenda:
-        """With the first row of the table that holds. A method whose iterates are no evidence needs no check."""
-        status, own, error = self.outcome.status, program.model.sides(), self.evidence.error(self.claim)
+        """With the first row of the table that holds. `ADMM` seeks a value's evidence in its first run."""
+        status, own, error = self.outcome.status, program.model.sides(), self.evidence.errors(self.claim).max()
         lacks = ~self.evidence.suffices(settings.needs_interior) & ~self.done[:2]
         has_value = is_solved(status) & algorithm.is_interior
         # Without a cost, a proof of infeasibility needs fewer digits.
@@ -129,8 +129,9 @@ class Agenda(NamedTuple):
         again = is_doubted & has_own & ~is_alone.any() & ~self.done[2] & algorithm.starts_further
         return self._replace(due=jnp.append(is_alone, again))
 
-    def verdict(self, settings: Settings) -> Outcome:
-        status, error = supported(self.outcome.status, settings, self.claim, self.evidence)
+    def verdict(self, settings: Settings, own: Any) -> Outcome:
+        """See `supported` for `own`."""
+        status, error = supported(self.outcome.status, settings, self.claim, self.evidence, own)
         return self.outcome._replace(status=status, error=error)
 
 

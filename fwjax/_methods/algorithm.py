@@ -18,6 +18,7 @@ from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import Duality, Status
 from fwjax._judge.quality import Quality, linear_gains, relative_gap
+from fwjax._judge.verdict import loose_tolerance
 from fwjax._methods import agenda, driver
 from fwjax._methods.agenda import Agenda
 from fwjax._methods.driver import Outcome
@@ -88,7 +89,7 @@ class Algorithm(abc.ABC):
 
     def judged(self, program: Any, settings: Settings, last: Agenda) -> Outcome:
         """The outcome of all the runs, with the status that their evidence supports."""
-        return driver.padded(last.verdict(settings))
+        return driver.padded(last.verdict(settings, self.is_interior and program.model.sides()))
 
     def finished(self, program: Any, settings: Settings, outcome: Outcome) -> Outcome:
         """Whatever follows the last step."""
@@ -120,10 +121,11 @@ class Algorithm(abc.ABC):
         limit = jnp.where(is_primal_ray, jnp.inf, jnp.where(is_dual_ray, -jnp.inf, jnp.nan))
         values = objectives or (quality.objective, quality.dual_objective)
         objective, dual_objective = (jnp.where(has_point, value * unit, limit) for value in values)
+        seems_feasible = (fixed.model.sides() & (quality.errors[:2] <= loose_tolerance(tol))).any()
         errors = (
             relative_gap(fixed, quality.objective, quality.dual_objective),
             *quality.reported,
-            jnp.maximum(quality.errors[2], outcome.error),
+            jnp.maximum(quality.errors[2], jnp.where(seems_feasible, outcome.error, 0)),
         )
         gap, primal_residual, dual_residual, objective_error = (
             jnp.where(has_point, error, jnp.inf) for error in errors

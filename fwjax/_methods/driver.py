@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     status: jax.Array
     steps: jax.Array
     history: History | None
-    error: jax.Array | None = None
+    error: Any = None
 
 
 def status(program: Program, settings: Settings, state: Iterate) -> jax.Array:

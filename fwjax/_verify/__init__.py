@@ -55,8 +55,8 @@ class Verification:
         errors: a named tuple: the six DIMACS errors, or a certificate's `residual`, `cone` and `rounding`.
         tol: the largest error that passes.
         reduction: the reducing certificates that it found and checked, where a side has no interior.
-        feasibility: what it costs to move each side to a point that is strictly feasible on its face, relative
-            to the objectives, over 100. It is infinite if there is none nearby, and 0 where it is not tested.
+        feasibility: what it costs to move each side to a point that is strictly feasible on its face,
+            relative to the objectives, over 100. It is inf if none is near, and 0 where it is not tested.
     """
 
     status: Status
@@ -68,7 +68,7 @@ class Verification:
 
     @functools.cached_property
     def bounds(self) -> tuple[float, float]:
-        """A lower and an upper bound on the primal's optimum, proved for the data as given, rounding included.
+        """A lower and an upper bound on the primal's optimum, proved for the data as given, with rounding.
 
         A side that cannot be proved is infinite. They are worked out when they are first read.
         """

@@ -21,7 +21,7 @@ class Data:
 
     def __init__(self, problem: Problem, real: Any = float) -> None:
         if real is not float:
-            problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.result_type(leaf, real)), problem)
+            problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.result_type(leaf.dtype, real)), problem)
         self.layout = stacked(problem).layout
         self.cones = [group.cone for group in self.layout.groups]
         self.b = wide(problem.b)

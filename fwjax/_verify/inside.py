@@ -1,7 +1,7 @@
 """Moves a nearly feasible point to one that meets the equations strictly inside the cone.
 
 Each step is the least change, in the barrier's norm, that removes the residual. It is shortened where it
-would leave the cone. A side without an interior never takes a full step, but on a residual that rounding hides.
+would leave the cone. A side without an interior takes no full step until rounding hides its residual.
 """
 
 from __future__ import annotations
@@ -108,7 +108,7 @@ def _moved(
 
 
 def _enlarged(M: np.ndarray, margin: float, sizes: np.ndarray) -> np.ndarray:
-    """Each matrix with a diagonal that makes it definite by `margin`, in the units of its entries' `sizes`."""
+    """Each matrix with a diagonal that makes it definite by `margin`, beside its entries' `sizes`."""
     I, diagonal = np.eye(M.shape[-1]), np.maximum(np.diagonal(sizes, 0, -2, -1), _EPS**4)
     M = np.nan_to_num(M)
     root = np.sqrt(diagonal)

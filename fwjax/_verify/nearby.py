@@ -7,7 +7,9 @@ import math
 import jax
 import numpy as np
 
+from fwjax import _linalg as linalg
 from fwjax._data.problem import Problem, stacked
+from fwjax._data.program import Point
 from fwjax._data.solution import Solution
 from fwjax._data.start import starting_point
 from fwjax._reformulate.faces import on_face
@@ -19,6 +21,7 @@ _LARGEST = 700  # entries of the blocks' upper triangles, up to which the search
 _MARGINS = (1e-13, 1e-10, 1e-7)  # by which a diagonal is enlarged, until the point is clear of rounding
 
 
+@linalg.standard_promotion
 def value_error(problem: Problem, solution: Solution) -> float:
     """How much wider the gap is between such points, relative to the objectives; inf if a side has none.
 
@@ -32,15 +35,9 @@ def value_error(problem: Problem, solution: Solution) -> float:
         return 0.0
     problem, solution = jax.tree.map(np.asarray, (problem, solution))
     face = on_face(problem, Call(is_plain=True, search=Search.THOROUGH))
-    point = face.forward(solution) if face else starting_point(problem, solution)
-    data, X, y, u = (
-        Data(face.problem if face else problem),
-        list(map(hermitian, point.X)),
-        wide(point.y),
-        wide(point.u),
-    )
-    given, whole = starting_point(problem, solution), Data(problem)
-    values = whole.objective(given.X, given.u, given.y), whole.dual_objective(given.y)
+    given, whole = _arrays(starting_point(problem, solution)), Data(problem)
+    values = whole.objective(*given), whole.dual_objective(given[2])
+    data, (X, u, y) = (Data(face.problem), _arrays(face.forward(solution))) if face else (whole, given)
     # Zero is feasible on a side without a constant, and optimal if the other side is feasible.
     is_zero = [not any(map(np.any, [*own, data.Q.sum(1)])) for own in ([data.b], [*data.C, data.c])]
     primals = (inside.moved_primal(data, X, u, y, margin) for margin in _MARGINS)
@@ -50,3 +47,7 @@ def value_error(problem: Problem, solution: Solution) -> float:
         0 if is_zero[1] else next((data.dual_objective(own) for own in duals if own is not None), -math.inf)
     )
     return float(max(upper - values[0], values[1] - lower, 0) / (1 + sum(map(abs, values))))
+
+
+def _arrays(point: Point) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    return list(map(hermitian, point.X)), wide(point.u), wide(point.y)

@@ -1,19 +1,18 @@
 """Bounds on the optimum that hold for the data exactly as given, with all rounding accounted for.
 
 A point that nearly meets the equations lies within a known distance of one that meets them exactly: the
-residual over the least singular value of the constraints. If the cone holds the whole ball of that radius, the
-exact point is feasible, and its cost is a bound (Jansson, Chaykin and Keil, SIAM J. Numer. Anal. 46, 2007).
+residual over the least singular value of the constraints. If the cone holds the whole ball of that radius,
+the exact point is feasible, and its cost is a bound. That is the idea of Jansson, Chaykin and Keil's VSDP.
 
 A sum of k products errs by at most k rounding units of its terms. Residuals are formed in long double, where
 the platform has it. A Cholesky factorisation that succeeds proves the least eigenvalue to be at least minus
-n + 1 rounding units of the trace (Rump, BIT 46, 2006). Every such bound is at least doubled, which covers the
+n + 1 rounding units of the trace (Rump's test). Every such bound is at least doubled, which covers the
 rounding of the bounds themselves. How the points are found needs no proof.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -28,7 +27,7 @@ from fwjax._reformulate.faces.subspace import gram_solver
 from fwjax._reformulate.faces.table import TooLargeError, inverse_root, scaled
 from fwjax._verify import inside
 from fwjax._verify.cones import holds_box
-from fwjax._verify.data import Data, dense, hermitian, norm
+from fwjax._verify.data import Data, dense, hermitian, norm, wide
 
 _EPS, _LONG_EPS = (float(np.finfo(kind).eps) for kind in (float, np.longdouble))
 _TINY = 1e-300  # more than underflow can lose
@@ -45,7 +44,7 @@ class Prover:
         self.problem = problem
         self.data, self.long = Data(problem), Data(problem, np.longdouble)
         self.sizes = Data(
-            jax.tree.map(lambda leaf: abs(np.asarray(leaf, np.result_type(leaf, float))), problem)
+            jax.tree.map(lambda leaf: abs(wide(leaf)), problem)
         )
         entries = sum(leaf.size for leaf in jax.tree.leaves(problem))
         columns = sum(C.size for C in self.data.C) + len(self.data.c)
@@ -59,8 +58,8 @@ class Prover:
         def attempts() -> Iterator[float]:
             for is_scaled in (False, True):
                 space = _Equations(self.data, X, u, is_scaled)
-                ends = [space.projected(point, u, y) for point in (X, space.centre(X))]
-                yield _first_finite(lambda t: self._cost(space, *_between(*ends, t), y))  # noqa: B023
+                start, end = (space.projected(point, u, y) for point in (X, space.centre(X)))
+                yield _first_finite(self._cost(space, x, v, y) for x, v in _between(start, end))
             for margin in self._margins(False):
                 if found := inside.moved_primal(self.data, X, u, y, margin):
                     yield min(
@@ -75,8 +74,8 @@ class Prover:
 
         def attempts() -> Iterator[float]:
             space = _Equations(data, data.C, data.c, False)
-            ends = [self._on_free(end) for end in (y, y - space.multipliers(space.centre(data.slack(y))))]
-            yield _first_finite(lambda t: -self._gain(_between(*ends, t)))
+            inward = y - space.multipliers(space.centre(data.slack(y)))
+            yield _first_finite(-self._gain(own) for own in _between(self._on_free(y), self._on_free(inward)))
             for margin in self._margins(True):
                 if (found := inside.moved_dual(data, y, margin)) is not None:
                     yield -self._gain(found)
@@ -84,7 +83,7 @@ class Prover:
         return -_least(attempts(), -data.dual_objective(y)) if self._is_convex() else -math.inf
 
     def _margins(self, is_dual: bool) -> list[float]:
-        """Those to move a point with: none if that is too dear, or if the side is known to have no interior."""
+        """Those to move a point with: none if that costs too much, or if the side has no interior."""
         if not inside.can_move(self.data) or face_of(self.problem, (is_dual,)):
             return []
         order = max(C.shape[-1] for C in self.data.C)
@@ -204,7 +203,7 @@ class _Equations:
         return self.rows.multipliers(self.data.apply(M, 0 * self.data.c))
 
     def centre(self, X: list[np.ndarray]) -> list[np.ndarray]:
-        """A multiple of the identity, in these units, with the trace of X. Other cones keep their part of X."""
+        """The multiple of I, in these units, with the trace of X. Other cones keep their part of X."""
         own = zip(self.data.cones, X, self.units, strict=False)
         diagonals = [np.diagonal(x / unit, 0, -2, -1).real.ravel() for cone, x, unit in own if not cone]
         mean = abs(np.concatenate(diagonals)).mean() if diagonals else 0
@@ -261,12 +260,13 @@ def _least_eigenvalue(M: Any) -> float:
     return guess if guess > 0 and _holds_ball(None, M[None], guess, False) else 0.0
 
 
-def _between(start: Any, end: Any, share: float) -> Any:
-    return jax.tree.map(lambda a, b: a + share * (b - a), start, end)
+def _between(start: Any, end: Any) -> Iterator[Any]:
+    for share in _SHARES:
+        yield jax.tree.map(lambda a, b, share=share: a + share * (b - a), start, end)
 
 
-def _first_finite(cost: Callable[[float], float]) -> float:
-    return next(itertools.dropwhile(math.isinf, map(cost, _SHARES)), math.inf)
+def _first_finite(costs: Iterator[float]) -> float:
+    return next(filter(math.isfinite, costs), math.inf)
 
 
 def _least(attempts: Iterator[float], wanted: float) -> float:

@@ -227,7 +227,7 @@ def _value(data: Any, x: np.ndarray) -> float:
 
 
 def _is_unproved(solution: Solution) -> bool:
-    """Whether a run that has stalled converged by its own measures, or found a value that no point attains."""
+    """Whether a stalled run converged by its own measures, or found a value that no point attains."""
     errors = solution.gap, solution.primal_residual, solution.dual_residual
     return bool(is_solved(solution.status) or max(errors) <= checking_tolerance(solution.y.dtype))
 

@@ -71,18 +71,14 @@ class Translation:
         return self.problem(theta, noise)
 
     def status(self, solution: Solution) -> Any:
-        """The solution's. If the model's own variables are the point that is missing, it is no better than they."""
-        own = Duality.NO_DUAL_POINT if self.form.side else Duality.NO_PRIMAL_POINT
-        is_short = is_solved(solution.status) & (solution.duality & int(own) > 0)
-        is_near = self.residual(solution) <= default_tolerance(solution.y.dtype) ** 0.5
-        lowered = namespace(solution.status).where(
-            is_near, *np.int32([Status.ALMOST_OPTIMAL, Status.STALLED])
+        """The solution's. If the model's variables are the missing point, it is no better than they are."""
+        own, xp = Duality.NO_DUAL_POINT if self.form.side else Duality.NO_PRIMAL_POINT, namespace(solution)
+        residual = solution.dual_residual if self.form.side else solution.primal_residual
+        is_near = residual <= default_tolerance(solution.y.dtype) ** 0.5
+        lowered = xp.where(is_near, np.int32(Status.ALMOST_OPTIMAL), np.int32(Status.STALLED))
+        return xp.where(
+            is_solved(solution.status) & (solution.duality & int(own) > 0), lowered, solution.status
         )
-        return namespace(solution.status).where(is_short, lowered, solution.status)
-
-    def residual(self, solution: Solution) -> Any:
-        """That of the model's own constraints."""
-        return solution.dual_residual if self.form.side else solution.primal_residual
 
     def variables(self, solution: Solution, theta: Any) -> Any:
         """CVXPY's vector of variables."""

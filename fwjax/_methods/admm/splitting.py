@@ -38,7 +38,7 @@ class SplitProgram(Program):
 def step(
     program: SplitProgram, V: Stacks, last: Point, sigma: jax.Array, margins: jax.Array, is_rough: Any
 ) -> tuple[Point, Stacks]:
-    """The point of V, and the map's residual there. X and sigma S keep the two `margins` from the boundary."""
+    """The point of V, and the map's residual there. X and sigma S lie `margins` inside the cone."""
     X = program.each(lambda cone, V: cone.projected(V, is_rough), V)
     S = jax.tree.map(lambda X, V, I: (X - V + margins[1] * I) / sigma, X, V, program.identity())
     X = jax.tree.map(lambda X, I: X + margins[0] * I, X, program.identity())

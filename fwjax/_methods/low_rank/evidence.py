@@ -39,7 +39,7 @@ def _of_primal(program: FactoredProgram, x: Primal, is_wanted: jax.Array) -> jax
         return program.image(d.V, x.V, d.u)
 
     d, left = _least_squares(image, program.traces, x, _MARGIN, is_wanted)
-    # The best t leaves the root of this product, of the residual and the second-order term, per unit of depth.
+    # Per unit of depth, the best t leaves the root of the residual times the second-order term.
     second_order = jnp.where(program.spheres.radii == 0, program.image(d.V, d.V, 0 * d.u), 0)
     return (left <= _MARGIN) & (norm(program.residual(x)) * abs(second_order).max(initial=0) <= _MARGIN)
 
@@ -69,7 +69,7 @@ class _Fit(NamedTuple):
 def _least_squares(
     image: Callable[[Any], Any], target: Any, like: Any, accuracy: float, is_wanted: jax.Array
 ) -> tuple[Any, jax.Array]:
-    """An x whose `image` is within `accuracy` of `target`, if conjugate gradients find one; and the distance."""
+    """An x whose `image` is within `accuracy` of `target`, or as near as is found; and the distance."""
     transposed = jax.linear_transpose(image, like)
 
     def precondition(old: _Fit, _: jax.Array) -> tuple[_Fit, Preconditioned]:

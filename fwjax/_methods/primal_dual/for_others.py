@@ -34,7 +34,7 @@ def with_checked_constraints(settings: Settings, last: Agenda, value: jax.Array)
         Mehrotra(), program, own, outcome, Claim.empty(value.dtype), Evidence(zeros, zeros, known)
     )
     found = agenda.completed(Mehrotra(), program, own, None, first, False).evidence
-    # The point is in other units, and all that is known of its residuals here is that they meet the tolerance.
+    # The point is in other units, so all that is known of its residuals is that they meet the tolerance.
     size = (1 + 2 * abs(value)) / program.units.objective
     claim = Claim(jnp.stack([value, -value]) / program.units.objective, zeros, zeros + settings.tol / size)
     claim, evidence = linalg.select(known, (last.claim, last.evidence), (claim, found))

@@ -5,7 +5,7 @@ that is a feasible matrix X. Both have an interior, so a short interior-point me
 The search runs on concrete data while a function is traced, which is why it does not call the solver.
 
 Z counts only if X + Z is definite. Otherwise further certificates follow it, and its null space is known only
-to the root of the rounding unit. The search is then made again on the rows that Z uses, where it may be alone.
+to the root of the rounding unit. The search is then repeated on the rows that Z uses, where it may be alone.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from fwjax import _linalg as linalg
 from fwjax._reformulate.faces.subspace import Subspace
 from fwjax._reformulate.faces.table import array
 
@@ -81,7 +82,7 @@ def _basis(space: Subspace) -> np.ndarray:
 
 
 def candidates(space: Subspace) -> Iterator[np.ndarray]:
-    """The coordinates of a certificate of the highest rank, if there is one that leaves a face with an interior."""
+    """The coordinates of a certificate whose null space is known to rounding, if one is found."""
     (rows, columns), count = space.B.shape, len(space.diagonal)
     if max(columns if space.is_dual else rows, 1) * columns > _MOST_ENTRIES or count**2 > _MOST_ENTRIES:
         return
@@ -183,7 +184,7 @@ def _step(G: Stacks, X: Stacks, Z: Stacks, w: np.ndarray, mu: float) -> tuple[li
         _, root, V = np.linalg.svd(np.linalg.cholesky(z).conj().mT @ L)
         frames.append(L @ V.conj().mT / np.sqrt(root)[:, None, :])
         roots.append(root)
-    scaled = [R.conj().mT @ g @ R for R, g in zip(frames, G, strict=True)]
+    scaled = [linalg.congruence(R.conj().mT, g) for R, g in zip(frames, G, strict=True)]
     targets = [_diagonal(mu / root).astype(g.dtype) for root, g in zip(roots, scaled, strict=True)]
     Q, T = np.linalg.qr(_rows(scaled).T)
     cost = scipy.linalg.solve_triangular(T, np.eye(len(w))[-1], trans="T")
