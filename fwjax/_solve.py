@@ -94,7 +94,7 @@ def solve_as_given(
 ) -> Solution:
     """`solve`, for a problem that is in the working precision already.
 
-    With `has_two_sides` the user asks for the dual's optimum too. See `Call` for the last three.
+    See `Call` for the last four.
     """
     method = PrimalDual() if method is None else method
     if not isinstance(method, Method):
@@ -113,7 +113,9 @@ def solve_as_given(
         start, settings.is_smoothed, is_plain, is_outermost, outline=outline, history=length, verbose=verbose
     )
     call = call._replace(
-        equilibrates=equilibrates, device=linalg.home((problem, start)) if is_plain else None
+        has_two_sides=has_two_sides,
+        equilibrates=equilibrates,
+        device=linalg.home((problem, start)) if is_plain else None,
     )
     if time_limit is not None and time_limit != math.inf:
         if not call.is_outermost:

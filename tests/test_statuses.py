@@ -149,7 +149,9 @@ def test_a_run_that_has_its_answer_does_not_start_again():
     problem, optimum = hard.bounded_real(30)
     assert problem.solve(solver="FWJAX", tol=1e-10, history=True) == pytest.approx(optimum, rel=1e-8)
     solution = problem.solver_stats.extra_stats["solution"]
-    assert solution.steps <= 24 and StepKind.START not in solution.history.kind
+    # The second half looks in vain for an interior of the multipliers' side.
+    assert solution.steps <= 2 * 24 and StepKind.START not in solution.history.kind
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
 @pytest.mark.parametrize("size", [1, 1e3, 1e6])

@@ -37,6 +37,7 @@ class Settings:
         smoothing: the mu to end at, in the user's units; 0 unless `is_smoothed`.
         needs_interior: for each side, as (2,), whether no other `Evidence` counts. With None, as in a run
             that only serves another, none is sought.
+        is_auxiliary: for each side, whether it only holds the multipliers of a model on the other side.
         evidence: what earlier runs on this problem have found, if there can be any.
         is_alone: for each side, whether the program holds its constraints alone. The run then ends as soon
             as that side has evidence.
@@ -55,6 +56,7 @@ class Settings:
     max_steps: Any
     smoothing: Any
     needs_interior: Any = None
+    is_auxiliary: Any = field(default_factory=lambda: np.zeros(2, bool))
     evidence: Any = None
     is_alone: Any = field(default_factory=lambda: np.zeros(2, bool))
     is_later: Any = None

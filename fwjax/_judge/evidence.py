@@ -1,19 +1,26 @@
 """What shows that a small residual has a feasible point nearby.
 
 A residual r moves the optimum by its product with the true multipliers, and a run's own can be smaller than
-those by any factor. So each side needs one of two things, neither of which rests on them.
+those by any factor. So each side needs one of three things, none of which takes them for the true ones.
 
 - An interior point. If X0 is feasible and X0 - depth I is in the cone, then every optimal S has a trace of at
   most (the cost of X0 - the optimum) / depth. Likewise for the dual.
+- A feasible point that costs about as much as the value. Near the central path S / mu is the inverse of X, so
+  <S, dX> / mu measures the change dX that removes the residual against X itself. No side without an interior
+  brings that below 1. Its main part is y'r, which does not depend on the variables' units as a depth does.
 - A face that one certificate exposes. The side's constraints alone then have a strictly complementary pair:
   a feasible point, and a reducing certificate that is definite wherever that point is singular. The distance
-  to the feasible set is then at most about the root of the residual (Sturm's error bound). Along a
-  chain of d certificates it is the 2^d-th root, and no residual is small enough.
+  to the feasible set is then at most about the root of the residual (Sturm's error bound). Along a chain of d
+  certificates it is the 2^d-th root, and no residual is small enough.
+
+The multipliers of a model are not a part of its answer, and in control they often have an interior that is
+thinner than rounding. So for their side it is enough that the solution has clear ranks, and that the thin
+direction is a certificate in every entry, which that of a distant well is not.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,71 +29,104 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.program import Point, Program
-from fwjax._data.settings import Settings
-from fwjax._judge.quality import Quality
+from fwjax._data.settings import Settings, default_tolerance
+from fwjax._judge.quality import Quality, balance
 from fwjax._linalg import norm
 
 # Each is a power of the rounding unit, and is given for float64.
-_MARGIN = -0.2  # 1,400: an interior point's depth over its residual, which nearly dependent equations amplify
+_MARGIN = -0.2  # 1,400: a point's depth over its residual, which nearly dependent equations amplify
 _SHARP = 0.7  # 1e-11: the relative errors at which a face is told from an interior that is thin
+_BLURRED = 0.45  # 1e-7: and those from which a certificate shows
 _EXACT = 0.3  # 2e-5: the error of a reducing certificate, whose small entries have lost digits
 
 _OFF_CENTRE = 10  # an iterate's least eigenvalue is guessed this much below that of a central point
 _CLEAR = 30  # times the root of the errors, which is where a chain of certificates leaves an eigenvalue
-# The bound on the multipliers holds in the worst direction, so it may exceed an estimate by this factor.
+# What is proved may exceed the estimated error by this factor: a depth is guessed ten times too low, and the
+# bound that follows is reached only by a residual in the worst direction.
 _PESSIMISM = 1000
 
 
 class Claim(NamedTuple):
     """What is kept of a point's `Quality`, to weigh it by evidence that comes later. Each field is (2,).
 
-    `costs` are the objective, and minus the dual's.
+    Attributes:
+        costs: the objective, and minus the dual's.
+        room: by how much a feasible point may cost more, and still support them.
     """
 
     costs: jax.Array
+    room: jax.Array
     traces: jax.Array
     exposure: jax.Array
 
     @classmethod
-    def of(cls, quality: Quality) -> Claim:
-        return cls(jnp.stack([quality.objective, -quality.dual_objective]), quality.traces, quality.exposure)
+    def of(cls, quality: Quality, tol: jax.Array) -> Claim:
+        costs = jnp.stack([quality.objective, -quality.dual_objective])
+        room = jnp.minimum(_PESSIMISM * jnp.maximum(tol, quality.errors[2]), jnp.sqrt(tol) / 10)
+        room = jnp.maximum(room, 2 * quality.errors[2]) * quality.value_size
+        return cls(costs, jnp.broadcast_to(room, 2), quality.traces, quality.exposure)
 
     @classmethod
-    def empty(cls, dtype: np.dtype) -> Claim:
-        return cls(*[jnp.zeros(2, dtype)] * 3)
+    def empty(cls, dtype: Any) -> Claim:
+        return cls(*[jnp.zeros(2, dtype)] * 4)
 
 
 class Evidence(NamedTuple):
     """What is known of the primal's feasible set and of the dual's. Each field is (2,).
 
+    A cost is the objective, or minus the dual's.
+
     Attributes:
-        depth: that of an interior point, or 0 if none is known. It is infinite if zero is optimal.
-        cost: at least the cost of that point, which for the dual is minus its objective.
+        depth, deep_cost: those of an interior point. The depth is 0 if none is known.
+        least_cost: that of the best point that is known to be feasible, or inf.
         has_face: whether one certificate exposes the side's face.
+        has_certificate: whether any confines the side to a face.
+        has_clear_ranks: whether the problem's own solution is strictly complementary.
     """
 
     depth: jax.Array
-    cost: jax.Array
+    deep_cost: jax.Array
+    least_cost: jax.Array
     has_face: jax.Array
+    has_certificate: jax.Array
+    has_clear_ranks: jax.Array
+
+    @classmethod
+    def of_flags(cls, is_known: jax.Array, dtype: Any) -> Evidence:
+        """For sides that are known by other means to have feasible points near the solution."""
+        zeros = jnp.zeros(2, dtype)
+        return cls(zeros, zeros, jnp.where(is_known, -jnp.inf, jnp.inf + zeros), *[zeros > 0] * 3)
 
     @classmethod
     def first(cls, program: Program) -> Evidence:
         """Before any step. On a side without a constant zero is feasible, and as good as any point."""
         constants = jnp.stack([norm(program.b), norm((program.C, program.c))])
-        is_zero = (constants == 0) & (program.Q is None)
-        return cls(jnp.where(is_zero, jnp.inf, 0 * constants), 0 * constants, jnp.zeros_like(is_zero))
+        return cls.of_flags((constants == 0) & (program.Q is None), constants.dtype)
 
-    def suffices(self, needs_interior: jax.Array | bool = False) -> jax.Array:
-        """For each side, whether there is any that counts."""
+    def has_shape(self, needs_interior: Any) -> jax.Array:
+        """For each side, whether there is an interior point, or a face if that counts."""
         return (self.depth > 0) | self.has_face & jnp.logical_not(needs_interior)
 
-    def multipliers(self, costs: jax.Array) -> jax.Array:
+    def is_feasible(self, needs_interior: Any) -> jax.Array:
+        return self.has_shape(needs_interior) | (self.least_cost < jnp.inf)
+
+    def is_near(self, claim: Claim) -> jax.Array:
+        """For each side, whether a feasible point costs about as little as is claimed."""
+        return self.least_cost <= claim.costs + claim.room
+
+    def supports(self, claim: Claim, settings: Settings) -> jax.Array:
+        """For each side, whether there is anything to bound the claim's error by."""
+        by_ranks = self.has_certificate & self.has_clear_ranks & settings.is_auxiliary
+        return self.has_shape(settings.needs_interior) | self.is_near(claim) | by_ranks
+
+    def multipliers(self, costs: Any) -> jax.Array:
         """A bound on those of each side's residual, given the optimal `costs`; 0 where there is none."""
-        return jnp.where(self.depth > 0, jnp.maximum(self.cost - costs, 0) / self.depth, 0)
+        return jnp.where(self.depth > 0, jnp.maximum(self.deep_cost - costs, 0) / self.depth, 0)
 
     def weights(self, claim: Claim) -> jax.Array:
         """How far a point's own multipliers may fall short of those, which its residuals then count with."""
-        return jnp.maximum(self.multipliers(claim.costs) / _PESSIMISM - claim.traces, 0)
+        shortfall = jnp.maximum(self.multipliers(claim.costs) / _PESSIMISM - claim.traces, 0)
+        return jnp.where(self.is_near(claim), 0, shortfall)
 
     def errors(self, claim: Claim) -> jax.Array:
         """The relative error of the objective that each residual can then cause."""
@@ -95,23 +135,15 @@ class Evidence(NamedTuple):
     def with_interior(
         self,
         program: Program,
+        settings: Settings,
         point: Point,
         residuals: jax.Array,
         depth: jax.Array,
         is_wanted: jax.Array,
-        is_alone: jax.Array,
     ) -> Evidence:
-        """Take in each side of `point` that lies `depth` inside its cone, if that dwarfs its residual.
-
-        Where a side `is_alone`, the program lacks its cost, whose norm is at most 1.
-        """
+        """Take in each side of `point` that lies `depth` inside its cone, if that dwarfs its residual."""
         eps = float(jnp.finfo(depth.dtype).eps)
-        # The entries of an exponential cone may differ by far more than 1 / eps, and round one by one.
-        mixed = [
-            [M for M, cone in zip(side, program.cones, strict=True) if cone.is_symmetric]
-            for side in point[::2]
-        ]
-        rounding = eps * jnp.stack([norm([jnp.ones_like(depth[0]), *side]) for side in mixed])
+        rounding = eps * (1 + jnp.stack([norm(point.X), norm(point.S)]))
         is_wanted &= depth >= eps**_MARGIN * (residuals + rounding)
 
         def test(side: jax.Array, found: jax.Array) -> jax.Array:
@@ -128,40 +160,72 @@ class Evidence(NamedTuple):
 
         def taken() -> Evidence:
             is_found = linalg.fori_loop(jnp.int32(0), jnp.int32(2), test, is_wanted & False)
-            cost = jnp.stack([program.objective(point), -program.dual_objective(point)])
-            sizes = jnp.stack([norm((point.X, point.u)), norm(point.y)])
-            cost += is_alone * (sizes + (program.Q is not None) * sizes**2)
-            return linalg.select(is_found, self._replace(depth=depth, cost=cost), self)
+            new = self._replace(depth=depth, deep_cost=_costs(program, settings, point))
+            return linalg.select(is_found, new, self)
 
         return linalg.if_needed(is_wanted, taken, lambda: self)
 
     def with_iterate(
         self, program: Program, settings: Settings, point: Point, quality: Quality, is_usable: jax.Array
-    ) -> Evidence:
-        """Take in an iterate near the central path, if it is a side's first or its bound is far too large."""
-        others = jnp.stack([norm(point.S), norm(point.X)])
-        depth = quality.complementarity / program.degree / (_OFF_CENTRE * others)
-        weights = self.weights(Claim.of(quality))
-        would_help = weights * quality.exposure > settings.tol / 10
-        would_help &= weights * depth > quality.complementarity / 10
-        is_wanted = is_usable & ((self.depth == 0) | would_help)
-        return self.with_interior(program, point, quality.residuals, depth, is_wanted, settings.is_alone)
+    ) -> tuple[Evidence, jax.Array]:
+        """Take in an iterate near the central path, on a side that has no interior point or a poor one.
 
-    def with_face(
-        self, program: Program, point: Point, errors: jax.Array, certificate_errors: jax.Array
+        The second result is the sum of the objectives' terms, if it was needed, and else inf.
+        """
+        mu, claim = quality.complementarity / program.degree, Claim.of(quality, settings.tol)
+        depth = mu / (_OFF_CENTRE * jnp.stack([norm(point.S), norm(point.X)]))
+        is_open = is_usable & ((self.depth == 0) | (self.errors(claim) > settings.tol / 10))
+        is_better = (self.depth == 0) | (self.weights(claim) * depth > quality.complementarity / 10)
+        new = self.with_interior(program, settings, point, quality.residuals, depth, is_open & is_better)
+        is_open &= (new.depth == self.depth) & (quality.effects < quality.complementarity)
+
+        def taken() -> tuple[Evidence, jax.Array]:
+            sizes, (X, y, _, u) = program.absolute(), jax.tree.map(jnp.abs, point)
+            terms = linalg.inner((y, X, u), (sizes.image(X, u, y) + sizes.b, sizes.C, sizes.c))
+            eps = float(jnp.finfo(mu.dtype).eps)
+            # The rest of <S, dX>, which C and the dual residual make; and likewise for the dual's equations.
+            free = norm(program.c - linalg.matvec(program.F.T, point.y))
+            rest = jnp.stack([quality.residuals[0], free]) * (1 + quality.residuals[::-1])
+            is_feasible = is_open & (eps**_MARGIN * (quality.effects + rest + eps * terms) <= mu)
+            is_feasible &= _has_converged(settings, quality)  # one that runs off is far from the path
+            costs = jnp.where(is_feasible, _costs(program, settings, point), jnp.inf)
+            least = jnp.minimum(self.least_cost, costs)
+            return new._replace(least_cost=least), jnp.where(is_open.any(), terms, jnp.inf)
+
+        return linalg.if_needed(is_open, taken, lambda: (new, jnp.full_like(mu, jnp.inf)))
+
+    def with_ranks(
+        self,
+        program: Program,
+        settings: Settings,
+        point: Point,
+        quality: Quality,
+        certificate_errors: jax.Array,
+        is_usable: jax.Array,
     ) -> Evidence:
-        """Take in an iterate on one side's constraints alone. `errors` are its `face_errors`."""
-        is_wanted = jnp.isfinite(errors) & (
-            certificate_errors <= float(jnp.finfo(errors.dtype).eps) ** _EXACT
+        """Take in the ranks of an iterate: for a face if a side's constraints are alone, and else its own."""
+        errors, eps = face_errors(program, settings, point, quality), float(jnp.finfo(point.y.dtype).eps)
+        is_exact = is_usable & jnp.isfinite(errors) & (certificate_errors <= eps**_EXACT)
+        may_expose = is_exact & (errors <= max(eps, program.model.noise) ** _SHARP)
+        is_own = is_usable & settings.is_auxiliary & (self.depth == 0) & ~self.has_clear_ranks
+        is_own &= ~jnp.any(settings.is_alone) & _has_converged(settings, quality)
+
+        def test() -> jax.Array:
+            factor, mu = balance(program, point, quality.size), quality.complementarity / program.degree
+            alone = 1 / norm(point.X), 1 / norm(point.S), errors.min()
+            x, s, blur = linalg.select(may_expose.any(), alone, (factor, 1 / factor, mu))
+
+            def is_clear(cone: Cone, X: jax.Array, S: jax.Array) -> jax.Array:
+                return cone.has_clear_rank(x * X, s * S, _CLEAR * jnp.sqrt(blur))
+
+            return jnp.stack(program.each(is_clear, point.X, point.S)).all()
+
+        is_clear = linalg.if_needed(may_expose | is_own, test, lambda: jnp.asarray(False))
+        return self._replace(
+            has_face=self.has_face | may_expose & is_clear,
+            has_certificate=self.has_certificate | is_exact,
+            has_clear_ranks=self.has_clear_ranks | is_own & is_clear,
         )
-
-        def has_clear_ranks() -> jax.Array:
-            X, S = ([stack / norm(side) for stack in side] for side in (point.X, point.S))
-            least = _CLEAR * jnp.sqrt(errors.min())
-            return jnp.stack(program.each(lambda cone, *pair: cone.has_clear_rank(*pair, least), X, S)).all()
-
-        is_clear = linalg.if_needed(is_wanted, has_clear_ranks, lambda: jnp.asarray(False))
-        return self._replace(has_face=self.has_face | is_wanted & is_clear)
 
 
 def face_errors(program: Program, settings: Settings, point: Point, quality: Quality) -> jax.Array:
@@ -169,5 +233,17 @@ def face_errors(program: Program, settings: Settings, point: Point, quality: Qua
     sizes, eps = jnp.stack([norm(point.X), norm(point.S)]), float(jnp.finfo(point.y.dtype).eps)
     mu = abs(quality.complementarity) / program.degree
     errors = jnp.maximum(jnp.maximum(mu / sizes.prod(), quality.residuals / sizes), eps)
-    is_near = errors <= max(eps, program.model.noise) ** _SHARP
+    is_near = errors <= max(eps, program.model.noise) ** _BLURRED
     return jnp.where(is_near & settings.is_alone, errors, jnp.inf)
+
+
+def _has_converged(settings: Settings, quality: Quality) -> jax.Array:
+    return quality.errors.max() <= jnp.sqrt(jnp.maximum(settings.tol, default_tolerance(settings.tol.dtype)))
+
+
+def _costs(program: Program, settings: Settings, point: Point) -> jax.Array:
+    """At least those of the point. Where a side is alone, the program lacks its cost, of norm at most 1."""
+    sizes = jnp.stack([norm((point.X, point.u)), norm(point.y)])
+    unknown = sizes if program.Q is None else sizes + sizes**2
+    costs = jnp.stack([program.objective(point), -program.dual_objective(point)])
+    return costs + jnp.where(settings.is_alone, unknown, 0)

@@ -30,6 +30,7 @@ class Quality(NamedTuple):
     Attributes:
         objective, dual_objective, complementarity: the two objectives, and <X, S>.
         size: the `own_size`, which the complementarity is relative to.
+        value_size: what the objective's error is relative to.
         traces: those of S and of X, which weigh the primal and the dual residual, as (2,).
         residuals: the norms of the primal and the dual residual, as (2,).
         reported: the same as `Solution` reports them: relative, and in the user's units.
@@ -46,6 +47,7 @@ class Quality(NamedTuple):
     dual_objective: jax.Array
     complementarity: jax.Array
     size: jax.Array
+    value_size: jax.Array
     traces: jax.Array
     residuals: jax.Array
     reported: jax.Array
@@ -97,6 +99,7 @@ class Quality(NamedTuple):
             dual,
             complementarity,
             least,
+            model,
             traces,
             gross.scaled,
             gross.reported,

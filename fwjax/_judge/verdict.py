@@ -23,7 +23,7 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status, is_ray, is_solved
-from fwjax._judge.evidence import Claim, Evidence, face_errors
+from fwjax._judge.evidence import Claim, Evidence
 from fwjax._judge.quality import Quality, rounding
 from fwjax._judge.rays import Rays
 from fwjax._linalg import xp
@@ -85,7 +85,7 @@ def supported(
     A run that fell short has no value, but its point may be feasible. There the error is inf if the side that
     `own` marks, as (2,), has no feasible point nearby.
     """
-    errors = jnp.where(evidence.suffices(settings.needs_interior), evidence.errors(claim), jnp.inf)
+    errors = jnp.where(evidence.supports(claim, settings), evidence.errors(claim), jnp.inf)
     is_far = (own & (errors > loose_tolerance(settings.tol))).any()
     error = jnp.where(is_solved(status), errors.max(), jnp.where(is_far, jnp.inf, 0))
     return weighed(status, settings.tol, error), error
@@ -124,16 +124,17 @@ class Best(NamedTuple):
 
     def with_iterate(
         self, program: Program, settings: Settings, point: Point, quality: Quality, rays: Rays, is_usable: Any
-    ) -> tuple[Best, Quality]:
-        """Take in the evidence of an iterate inside the cone, and weigh its quality by all there is."""
+    ) -> tuple[Best, Quality, jax.Array]:
+        """Take in the evidence of an iterate inside the cone, and weigh its quality by all there is.
+
+        See `Evidence.with_iterate` for the last result.
+        """
         if settings.needs_interior is None:
-            return self, quality
-        evidence = self.evidence.with_iterate(program, settings, point, quality, is_usable)
-        errors = jnp.where(is_usable, face_errors(program, settings, point, quality), jnp.inf)
-        evidence = evidence.with_face(program, point, errors, rays.reducing_errors)
-        return self.with_evidence(settings.tol, evidence), quality.weighted(
-            evidence.weights(Claim.of(quality))
-        )
+            return self, quality, jnp.zeros_like(self.score)
+        evidence, terms = self.evidence.with_iterate(program, settings, point, quality, is_usable)
+        evidence = evidence.with_ranks(program, settings, point, quality, rays.reducing_errors, is_usable)
+        weights = evidence.weights(Claim.of(quality, settings.tol))
+        return self.with_evidence(settings.tol, evidence), quality.weighted(weights), terms
 
     def with_point(
         self,
@@ -148,7 +149,7 @@ class Best(NamedTuple):
         status = grade(tol, quality.errors, quality.scaled_errors)
         rank = jnp.where(is_preferred & is_solved(status), -1, rank_of(status))
         is_better = is_usable & ((rank < self.rank) | (rank == self.rank) & (score <= self.score))
-        return self._if(is_better, point, status, rank, score, Claim.of(quality))
+        return self._if(is_better, point, status, rank, score, Claim.of(quality, tol))
 
     def _if(self, is_better: jax.Array, *fields: Any) -> Best:
         return Best(*linalg.select(is_better, fields, self[: len(fields)]), *self[len(fields) :])

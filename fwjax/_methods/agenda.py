@@ -102,7 +102,7 @@ class Agenda(NamedTuple):
         ]
         is_better = (old.status == RUNNING) | self.due[2] & (ranks[1] <= ranks[0])
         is_proof = (is_alone & (new.status == _INFEASIBLE)).any()
-        lacks = is_alone & ~evidence.suffices(settings.needs_interior)
+        lacks = is_alone & ~self._replace(evidence=evidence)._has_enough(settings)
         # The other side's ray shows the model unbounded only if it is feasible.
         is_void = (lacks & own).any() & is_ray(old.status) & ~is_proof
         point, status, claim = linalg.select(
@@ -114,16 +114,27 @@ class Agenda(NamedTuple):
         following = Agenda(outcome, claim, evidence, self.due, self.done | self.due)
         return linalg.select(self.is_open, following._planned(algorithm, program, settings), self)
 
+    def _has_enough(self, settings: Settings) -> jax.Array:
+        """For each side, whether it supports the value; or if there is none, whether it is feasible."""
+        is_feasible = self.evidence.is_feasible(settings.needs_interior)
+        return jnp.where(
+            is_solved(self.outcome.status), self.evidence.supports(self.claim, settings), is_feasible
+        )
+
     def _planned(self, algorithm: Any, program: Program, settings: Settings) -> Agenda:
         """With the first row of the table that holds. `ADMM` seeks a value's evidence in its first run."""
-        status, own, error = self.outcome.status, program.model.sides(), self.evidence.errors(self.claim).max()
-        lacks = ~self.evidence.suffices(settings.needs_interior) & ~self.done[:2]
+        status, own, error = (
+            self.outcome.status,
+            program.model.sides(),
+            self.evidence.errors(self.claim).max(),
+        )
+        lacks = ~(has_enough := self._has_enough(settings)) & ~self.done[:2]
         has_value = is_solved(status) & algorithm.is_interior
         # Without a cost, a proof of infeasibility needs fewer digits.
         costs = jnp.stack([linalg.norm((program.C, program.c)), linalg.norm(program.b)])
         is_short = (status == Status.STALLED) & ((own & (costs > 0)).any() | (program.Q is not None))
         checks_own = lacks & own & (has_value | is_short | is_ray(status) & (status != _INFEASIBLE))
-        has_own = (self.evidence.suffices(settings.needs_interior) & own).any()
+        has_own = (has_enough & own).any()
         is_alone = checks_own | lacks & has_own & has_value
         is_doubted = (is_solved(status) | (status == Status.STALLED)) & (error > settings.tol)
         again = is_doubted & has_own & ~is_alone.any() & ~self.done[2] & algorithm.starts_further

@@ -61,11 +61,8 @@ def status(program: Program, settings: Settings, state: Iterate) -> jax.Array:
         (state.status == RUNNING) & (state.steps >= settings.max_steps), Status.MAX_STEPS, state.status
     )
     if settings.evidence is not None and settings.needs_interior is not None:
-        found = jnp.where(
-            (settings.is_alone & state.support[1].suffices(settings.needs_interior)).any(),
-            Status.OPTIMAL,
-            found,
-        )
+        has_shape = state.support[1].has_shape(settings.needs_interior)
+        found = jnp.where((settings.is_alone & has_shape).any(), Status.OPTIMAL, found)
     return jnp.where(program.is_valid & settings.are_valid(), found, Status.INVALID_DATA).astype(jnp.int32)
 
 

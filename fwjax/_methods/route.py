@@ -80,6 +80,7 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
     settings = dataclasses.replace(
         settings,
         needs_interior=own & np.any([(False, False), *relaxes], 0),
+        is_auxiliary=~own & (not call.has_two_sides),
         equilibrates=np.bool_(call.equilibrates),
     )
 

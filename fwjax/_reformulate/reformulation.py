@@ -29,6 +29,7 @@ class Call(NamedTuple):
         is_outermost: whether it is outside every transform, though its data may be too far from the host.
         device: the one that a plain call's data is committed to, or None.
         is_stepped: whether the user takes the steps, whose states must then have the problem's own shapes.
+        has_two_sides: whether the user asks for both sides' points, and not for those of a model alone.
         search: how far to look for a face that holds every feasible point.
         lacks_evidence: whether the method has solved this problem before, and found none by its own means.
         equilibrates: as in `Settings`.
@@ -43,6 +44,7 @@ class Call(NamedTuple):
     is_outermost: bool = False
     device: Any = None
     is_stepped: bool = False
+    has_two_sides: bool = True
     search: Search = Search.QUICK
     lacks_evidence: bool = False
     equilibrates: bool = False

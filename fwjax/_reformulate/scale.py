@@ -63,9 +63,20 @@ def scale_on_host(problem: Problem, is_always: bool = False) -> tuple[Program, S
         return _scale(jax.tree.map(flushed, linalg.to_numpy(problem)), is_always)
 
 
-def _scale(problem: Problem, is_always: bool) -> tuple[Program, Scaling]:
+def scaled_problem(problem: Problem) -> tuple[Problem, Scaling]:
+    """The same for data in NumPy, always equilibrated, and as a `Problem`."""
+    (*C, c), (*A, F), b, Q, *_, scaling = _scaled(problem, True)[1]
+    free = problem.free and (c[0, :, 0, 0], F[..., 0, 0])
+    return from_stacks(stacked(problem).layout, [stack[0] for stack in C], A, b, free, Q), scaling
+
+
+def _scaled(problem: Problem, is_always: bool) -> tuple[Presolved, Scaled]:
     data = Presolved.of(from_stacks(*stacked(problem)._replace(C=dense_cost(problem))))
-    (*C, c), (*A, F), b, Q, units, model, scaling = data.scaled(data.equilibrated(is_always))
+    return data, data.scaled(data.equilibrated(is_always))
+
+
+def _scale(problem: Problem, is_always: bool) -> tuple[Program, Scaling]:
+    data, ((*C, c), (*A, F), b, Q, units, model, scaling) = _scaled(problem, is_always)
     operator, C = Operator.of(stacked(problem).A, tuple(A), len(b)), [stack[0] for stack in C]
     c, F, is_valid = c[0, :, 0, 0], F[..., 0, 0], data.is_valid & _is_convex(Q, model.noise)
     return Program(tuple(C), operator, b, c, F, Q, data.cones, units, model, is_valid), scaling

@@ -19,7 +19,7 @@ from fwjax._data.status import Duality, Status, is_ray
 from fwjax._verify.certificates import CertificateErrors, dual_ray_errors, primal_ray_errors
 from fwjax._verify.compact import compact_errors, is_compact
 from fwjax._verify.cones import violation
-from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, stacks_of, vector_of
+from fwjax._verify.data import Data, inner, largest, norm, numpy_blocks, primal_of, stacks_of, vector_of
 from fwjax._verify.faces import Faces, Reducing
 from fwjax._verify.nearby import value_error
 from fwjax._verify.proof import Prover
@@ -127,7 +127,7 @@ def proved_bounds(problem: Problem, solution: Solution) -> tuple[float, float]:
             is_proved = data.quadratic is None and Prover(alone).lower(y) > 0
             return math.inf if is_proved else -math.inf, math.inf
         prover = Prover(problem)
-        X, u = stacks_of("X", solution, data.layout), vector_of("free", solution, len(prover.data.c))
+        X, u = primal_of(solution, data.layout), vector_of("free", solution, len(prover.data.c))
         return prover.lower(y), prover.upper(X, u, y)
 
 

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from fwjax._data.layout import Layout, Stacked
 from fwjax._data.problem import Problem, stacked
-from fwjax._data.solution import Solution, stored
+from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.storage import Sparse
 
 
@@ -120,6 +120,13 @@ def stacks_of(name: str, solution: Solution, layout: Layout) -> list[np.ndarray]
             f"{needed!s:.200}: it solves another problem."
         )
     return [hermitian(stack) for stack in layout.stack(blocks if layout.is_tuple else blocks[0])]
+
+
+def primal_of(solution: Solution, layout: Layout) -> list[np.ndarray]:
+    """Its X. One that is factored is formed here, in float64."""
+    if not is_factored(solution):
+        return stacks_of("X", solution, layout)
+    return [hermitian(V @ V.conj().mT) for V in map(wide, stored(solution, "X").source.V)]
 
 
 def numpy_blocks(solution: Solution, name: str) -> tuple[np.ndarray, ...]:

@@ -43,9 +43,7 @@ class Prover:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.data, self.long = Data(problem), Data(problem, np.longdouble)
-        self.sizes = Data(
-            jax.tree.map(lambda leaf: abs(wide(leaf)), problem)
-        )
+        self.sizes = Data(jax.tree.map(lambda leaf: abs(wide(leaf)), problem))
         entries = sum(leaf.size for leaf in jax.tree.leaves(problem))
         columns = sum(C.size for C in self.data.C) + len(self.data.c)
         is_dense = all(isinstance(A, np.ndarray) for A in self.data.A)

@@ -229,7 +229,8 @@ def _value(data: Any, x: np.ndarray) -> float:
 def _is_unproved(solution: Solution) -> bool:
     """Whether a stalled run converged by its own measures, or found a value that no point attains."""
     errors = solution.gap, solution.primal_residual, solution.dual_residual
-    return bool(is_solved(solution.status) or max(errors) <= checking_tolerance(solution.y.dtype))
+    has_converged = max(errors) <= checking_tolerance(solution.y.dtype) < solution.objective_error
+    return bool(has_converged or is_solved(solution.status))
 
 
 def _failure(status: Status, form: str) -> str:

@@ -45,7 +45,7 @@ def test_a_long_chain_of_reductions(r):
 def test_a_second_solve_of_the_same_data_does_not_search_again(kind, is_dual, monkeypatch):
     problem = planted(2, 2, is_dual, kind)[0]
     first = solve(problem)
-    assert face_of(problem).rounds
+    assert face_of(problem).rounds and verify(problem, first)
     monkeypatch.setattr(certificates, "find", lambda *_: pytest.fail("It searched again."))
     second = solve(problem)
     assert second.status == Status.OPTIMAL and verify(problem, second)

@@ -137,7 +137,7 @@ def test_a_moment_relaxation_whose_optimum_no_float_attains():
     with warnings.catch_warnings(action="ignore"):
         assert abs(model.solve(solver=Solver())) < 1e-7
     is_feasible = max(np.max(constraint.violation()) for constraint in model.constraints) < 1e-6
-    assert model.status == (cp.OPTIMAL if is_feasible else cp.OPTIMAL_INACCURATE)
+    assert model.status == (cp.OPTIMAL if is_feasible else cp.USER_LIMIT)
 
 
 @pytest.mark.parametrize("form", ["lmi", "primal"])

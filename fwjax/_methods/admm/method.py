@@ -149,6 +149,7 @@ class Splitting(Algorithm):
         objective, dual = program.objective(point), program.dual_objective(point)
         gap, kind = relative_gap(program, objective, dual), jnp.int32(StepKind.DECREASE)
         record = History(objective * program.units.objective, gap, norm(g), kind)
+        record = linalg.select(state.margins.any(), state.record, record)  # the answer stays as it was
         new = state._replace(v=following, current=point, acceleration=past, steps=steps, record=record)
         is_due = (steps % _INTERVAL == 0) | (steps >= settings.max_steps)
 
@@ -196,13 +197,11 @@ def _judged(
         point = splitting.feasible(state.current, G, state.sigma)
         r = program.residuals(point)
         residuals = jnp.stack([norm(r.primal), norm((r.dual, r.free))])
-        return evidence.with_interior(
-            program, point, residuals, depths, evidence.depth == 0, settings.is_alone
-        )
+        return evidence.with_interior(program, settings, point, residuals, depths, evidence.depth == 0)
 
     evidence = linalg.if_needed(depths > 0, inside, lambda: evidence)
     quality = Quality.of(program, state.current)
-    quality = quality.weighted(evidence.weights(Claim.of(quality)))
+    quality = quality.weighted(evidence.weights(Claim.of(quality, settings.tol)))
     score = jnp.maximum(quality.worst.max(), abs(quality.objective - quality.dual_objective) / quality.size)
     best = state.best.with_evidence(settings.tol, evidence)
     best = best.with_point(settings.tol, state.current, quality, score, jnp.isfinite(score))
@@ -222,7 +221,7 @@ def _next(settings: Settings, state: Iterate, best: Best, G: Stacks) -> tuple[ja
     has_converged = jnp.where(
         is_check, best.score <= Splitting.tolerance, (best.status == Status.OPTIMAL) & is_enough
     )
-    lacks = (best.evidence.depth == 0) & (settings.is_alone | ~is_check)
+    lacks = ~best.evidence.is_feasible(True) & (settings.is_alone | ~is_check)
     margin = jnp.maximum(_MARGIN * norm(G), jnp.finfo(state.sigma.dtype).eps ** 0.5 * norm(state.v))
     margins = jnp.where(lacks & has_converged, jnp.where(is_searching, state.margins, margin), 0)
     has_failed = is_searching & (state.steps - state.changed >= jnp.maximum(_SEARCH, state.changed))

@@ -60,9 +60,8 @@ class Progress(NamedTuple):
         point, is_running = original(started.point), status == RUNNING
         quality = Quality.of(program, point)
         best = Best.first(program, settings, point)
-        best = best._replace(
-            evidence=best.evidence.with_iterate(program, settings, point, quality, is_running)
-        )
+        evidence, _ = best.evidence.with_iterate(program, settings, point, quality, is_running)
+        best = best._replace(evidence=evidence)
         best, is_done = _with_point(program, settings, best, point, quality, is_running)
         best = best._replace(status=jnp.where(is_running, best.status, status).astype(jnp.int32))
         gap = jnp.full_like(best.score, jnp.inf)
@@ -90,7 +89,7 @@ class Progress(NamedTuple):
 
         errors = face_errors(program, settings, point, quality)
         rays = Rays.of(program, point, quality, self.auxiliary.is_used[1] & is_usable, face_errors=errors)
-        best, quality = self.best.with_iterate(program, settings, point, quality, rays, is_usable)
+        best, quality, _ = self.best.with_iterate(program, settings, point, quality, rays, is_usable)
         best, is_done = _with_point(program, settings, best, point, quality, is_usable)
         best = best.with_rays(program, rays)
         has_ended = is_done | best.is_proved | ~is_usable | (failures >= MAX_FAILURES)

@@ -92,8 +92,7 @@ class Iterate(NamedTuple):
     @property
     def support(self) -> tuple[Claim, Evidence]:
         """None yet: it is sought once, after the last step."""
-        zeros = jnp.zeros(2, self.errors.dtype)
-        return Claim.empty(zeros.dtype), Evidence(zeros, zeros, zeros > 0)
+        return Claim.empty(self.errors.dtype), Evidence.of_flags(jnp.zeros(2, bool), self.errors.dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +124,7 @@ class BurerMonteiro(Algorithm):
         point, status = cast(Point, last.outcome.point), last.outcome.status
         with jax.default_matmul_precision("highest"):
             is_found = has_interior(program, point, settings.tol, is_solved(status))
-        evidence = last.evidence._replace(depth=is_found.astype(settings.tol.dtype))
+        evidence = Evidence.of_flags(is_found, settings.tol.dtype)
         last, value = last._replace(evidence=evidence), program.objective(point.x) * program.units.objective
         if not program.fixes_the_diagonal:
             last = with_checked_constraints(settings, last, value)

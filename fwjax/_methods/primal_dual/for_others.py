@@ -24,18 +24,16 @@ def with_checked_constraints(settings: Settings, last: Agenda, value: jax.Array)
     """`last`, with what is found for the sides that lack evidence. `value` is the objective, unscaled."""
     if settings.checked_problem is None:
         return last
-    program, known = scale(settings.checked_problem)[0], last.evidence.suffices(settings.needs_interior)
-    zeros, steps = jnp.zeros(2, value.dtype), jnp.where(is_solved(last.outcome.status), Mehrotra.max_steps, 0)
-    own = Settings(
-        settings.tol, steps, settings.smoothing, settings.needs_interior & ~known, is_recorded=False
-    )
-    outcome = Outcome(program.unit_point(), last.outcome.status, jnp.int32(0), None)
-    first = Agenda.begun(
-        Mehrotra(), program, own, outcome, Claim.empty(value.dtype), Evidence(zeros, zeros, known)
-    )
-    found = agenda.completed(Mehrotra(), program, own, None, first, False).evidence
+    program, status = scale(settings.checked_problem)[0], last.outcome.status
+    known = last.evidence.supports(last.claim, settings)
+    steps = jnp.where(is_solved(status), Mehrotra.max_steps, 0)
+    own = Settings(settings.tol, steps, settings.smoothing, settings.needs_interior, is_recorded=False)
     # The point is in other units, so all that is known of its residuals is that they meet the tolerance.
-    size = (1 + 2 * abs(value)) / program.units.objective
-    claim = Claim(jnp.stack([value, -value]) / program.units.objective, zeros, zeros + settings.tol / size)
+    zeros, unit = jnp.zeros(2, value.dtype), program.units.objective
+    claim = Claim(jnp.stack([value, -value]) / unit, zeros, zeros, zeros)
+    outcome = Outcome(program.unit_point(), status, jnp.int32(0), None)
+    first = Agenda.begun(Mehrotra(), program, own, outcome, claim, Evidence.of_flags(known, value.dtype))
+    found = agenda.completed(Mehrotra(), program, own, None, first, False).evidence
+    claim = claim._replace(exposure=zeros + settings.tol * unit / (1 + 2 * abs(value)))
     claim, evidence = linalg.select(known, (last.claim, last.evidence), (claim, found))
     return last._replace(claim=claim, evidence=evidence)

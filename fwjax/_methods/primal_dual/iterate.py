@@ -87,6 +87,7 @@ class Iterate(NamedTuple):
         deviation: about |X S / mu - I|, the distance from the central path.
         shift: the regularisation that the last Schur complement needed.
         was_full: whether the last primal step was a full one.
+        terms: the sum of the objectives' terms, if the judge has needed it, and else inf.
         is_embedded: whether the run has restarted.
     """
 
@@ -99,6 +100,7 @@ class Iterate(NamedTuple):
     shift: jax.Array
     phase: jax.Array
     was_full: jax.Array
+    terms: jax.Array
     is_embedded: jax.Array
     progress: Progress
     best: Best
@@ -167,6 +169,8 @@ def warm_start(program: Program, settings: Settings, start: Point) -> tuple[Poin
     """`start`, pulled into the cone as far as it is from solving this problem; cold if it is of no use."""
     errors = Quality.of(program, start).scaled_errors
     weight = jnp.clip(errors[:2].max(), limits.WARM_GAP * errors[2], 1)
+    if settings.needs_interior is not None:  # far enough in for the first step to give evidence
+        weight = jnp.maximum(weight, float(jnp.finfo(weight.dtype).eps) ** limits.WARM_DEPTH)
     point = jax.tree.map(lambda warm, unit: (1 - weight) * warm + weight * unit, start, program.unit_point())
     warm = point, factor(program, point)
     is_later, sizes = later_start(settings)

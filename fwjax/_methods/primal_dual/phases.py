@@ -84,19 +84,19 @@ def aim(program: Program, settings: Settings, state: Iterate, is_running: jax.Ar
     accuracy = jnp.where(is_out_of_reach, needs[:2].min(), needed)
     # Without an interior, y grows like mu over the primal residual, until its rounding hides the gap.
     # So a residual proportional to mu is kept, too small to matter otherwise.
-    evidence, y = state.best.evidence, norm(state.current.y)
-    largest_y = jnp.maximum(
-        jnp.maximum(y, evidence.weights(Claim.of(quality))[0]), float(real.eps) ** (-1 / 3)
-    )
+    weight = state.best.evidence.weights(Claim.of(quality, settings.tol))[0]
+    largest_y = jnp.maximum(jnp.maximum(norm(state.current.y), weight), float(real.eps) ** (-1 / 3))
     kept = jnp.minimum(limits.KEPT_GAP * program.degree / largest_y, 0.1 * needed / final)
-    if settings.needs_interior is not None:
-        # That would hide an interior, so one is sought without it after a full step, while the gap is wide.
-        is_early = y * float(real.eps) ** limits.UNKEPT * quality.size < quality.complementarity
-        kept = jnp.where(is_early & state.was_full & ~evidence.suffices()[0], 0, kept)
 
     # A negligible dual residual is left alone, for the same reason, unless it outweighs the gap.
     is_in_gap = quality.effects[1] > program.degree * jnp.maximum(mu, final)
     has_dual_residual = (quality.worst[1] > limits.NEGLIGIBLE * progress.goal) | is_in_gap
+    if settings.needs_interior is not None:
+        # Either would hide an interior, so one is sought without them while the gap dwarfs its rounding.
+        is_early = float(real.eps) ** limits.UNKEPT * state.terms < quality.complementarity
+        is_sought = is_early & (state.best.evidence.depth == 0)
+        kept = jnp.where(is_sought[0] & state.was_full, 0, kept)
+        has_dual_residual |= is_sought[1]
     return Aim(
         predicted_mu=predicted,
         least_mu=jnp.where(follows, floor, predicted),
@@ -137,8 +137,8 @@ def judged(
     """The state after a step of this `length`, with its best point, its progress and its next phase."""
     point, progress = state.current, state.progress
     is_usable = is_inside & jnp.isfinite(state.quality.worst).all()
-    best, quality = state.best.with_iterate(program, settings, point, state.quality, rays, is_usable)
-    state = state._replace(best=best, quality=quality)
+    best, quality, terms = state.best.with_iterate(program, settings, point, state.quality, rays, is_usable)
+    state = state._replace(best=best, quality=quality, terms=terms)
     shortfall, deviation = _shortfall(program, settings, state)
     is_central = (shortfall <= 1) & (deviation <= limits.NEARLY_CENTRED) & _ends_centred(settings)
     # The merit is the worst error over the goal, and once that is met, a measure of centring.

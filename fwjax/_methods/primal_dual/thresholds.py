@@ -5,11 +5,12 @@ FAR_START = (10.0, 100.0)  # X and S, in multiples of I: they should dominate a 
 FEASIBLE_START = 0.5  # S where a multiple of I is a feasible X: neither then has to dominate anything
 PLAIN_STEPS = 60  # with tau fixed; a run that needs more does better on the embedding
 WARM_GAP = 1e-3  # the share of its gap by which even a feasible warm start is pulled into the cone
+WARM_DEPTH = 0.4  # and the least that it is, as a power of eps
 
 # The Newton system.
 NEGLIGIBLE = 1e-3  # the share of the tolerance below which the dual residual is left alone, saving products
 KEPT_GAP = 0.15  # the share of the gap that a residual which is left in place may account for
-UNKEPT = 0.55  # until an interior is found, none is left while the gap exceeds y times this power of eps
+UNKEPT = 0.55  # until an interior is found, none is left while the gap exceeds this power of eps of its terms
 MAX_PASSES = 60  # of conjugate gradients
 UNCHECKED_PASSES = 6  # after these, a pass must halve the residual, or it is only rounding
 MAX_PASS_LENGTH = 1e8  # a longer step of a pass would follow the null space of dependent constraints

@@ -155,9 +155,7 @@ def test_history_verbose_and_stepping_by_hand_agree(capsys):
     assert engine.step(PROBLEM, state).steps == state.steps
     assert verify(PROBLEM, engine.solution(PROBLEM, state))
     lines = capsys.readouterr().out.splitlines()
-    assert lines[0].startswith(
-        "route: watching for rows of zeros; 3 constraints (dense) on 1 of order 5; dense Schur factor"
-    )
+    assert lines[0].startswith("route: 3 constraints (dense) on 1 of order 5; dense Schur factor")
     assert [int(line.split()[0]) for line in lines[2:]] == list(range(steps + 1))
 
 
