@@ -149,7 +149,7 @@ def test_a_run_that_has_its_answer_does_not_start_again():
     problem, optimum = hard.bounded_real(30)
     assert problem.solve(solver="FWJAX", tol=1e-10, history=True) == pytest.approx(optimum, rel=1e-8)
     solution = problem.solver_stats.extra_stats["solution"]
-    # The second half looks in vain for an interior of the multipliers' side.
+    # The second half is the run on the multipliers' constraints alone.
     assert solution.steps <= 2 * 24 and StepKind.START not in solution.history.kind
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 

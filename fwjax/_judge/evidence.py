@@ -8,14 +8,14 @@ those by any factor. So each side needs one of three things, none of which takes
 - A feasible point that costs about as much as the value. Near the central path S / mu is the inverse of X, so
   <S, dX> / mu measures the change dX that removes the residual against X itself. No side without an interior
   brings that below 1. Its main part is y'r, which does not depend on the variables' units as a depth does.
-- A face that one certificate exposes. The side's constraints alone then have a strictly complementary pair:
-  a feasible point, and a reducing certificate that is definite wherever that point is singular. The distance
-  to the feasible set is then at most about the root of the residual (Sturm's error bound). Along a chain of d
-  certificates it is the 2^d-th root, and no residual is small enough.
+- A face that one certificate exposes. The distance to the feasible set is then at most about the root of the
+  residual (Sturm's error bound). Along a chain of d certificates it is the 2^d-th root, and no residual is
+  small enough. A run on the side's constraints alone shows such a face: its other side tends to a reducing
+  certificate, in every entry, and its own point is definite wherever that is singular.
 
-The multipliers of a model are not a part of its answer, and in control they often have an interior that is
-thinner than rounding. So for their side it is enough that the solution has clear ranks, and that the thin
-direction is a certificate in every entry, which that of a distant well is not.
+An interior that thins out gradually, as that of a controllability Gramian does, has no clear ranks. It counts
+as a face if it is sharp: no part of the point shrinks by much more than the residual does. Along a chain,
+some part shrinks like the root of it.
 """
 
 from __future__ import annotations
@@ -30,17 +30,18 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
-from fwjax._judge.quality import Quality, balance
+from fwjax._judge.quality import Quality
 from fwjax._linalg import norm
 
 # Each is a power of the rounding unit, and is given for float64.
 _MARGIN = -0.2  # 1,400: a point's depth over its residual, which nearly dependent equations amplify
-_SHARP = 0.7  # 1e-11: the relative errors at which a face is told from an interior that is thin
-_BLURRED = 0.45  # 1e-7: and those from which a certificate shows
-_EXACT = 0.3  # 2e-5: the error of a reducing certificate, whose small entries have lost digits
+_THIN = 0.7  # 1e-11: the relative errors at which a face is told from an interior
+_BLURRED = 0.38  # 1e-6: those from which a certificate shows, and a chain's root is far above them
+_EXACT = 0.2  # 7e-4: the error of a reducing certificate, whose small entries have lost digits
 
 _OFF_CENTRE = 10  # an iterate's least eigenvalue is guessed this much below that of a central point
 _CLEAR = 30  # times the root of the errors, which is where a chain of certificates leaves an eigenvalue
+_SHRUNK, _SHARP = 20, 20  # the fall of mu after which a point is compared; and its change over the residual
 # What is proved may exceed the estimated error by this factor: a depth is guessed ten times too low, and the
 # bound that follows is reached only by a residual in the worst direction.
 _PESSIMISM = 1000
@@ -81,7 +82,7 @@ class Evidence(NamedTuple):
         least_cost: that of the best point that is known to be feasible, or inf.
         has_face: whether one certificate exposes the side's face.
         has_certificate: whether any confines the side to a face.
-        has_clear_ranks: whether the problem's own solution is strictly complementary.
+        is_sharp: whether the side's point has shrunk with its residual, and not with the root of it.
     """
 
     depth: jax.Array
@@ -89,7 +90,7 @@ class Evidence(NamedTuple):
     least_cost: jax.Array
     has_face: jax.Array
     has_certificate: jax.Array
-    has_clear_ranks: jax.Array
+    is_sharp: jax.Array
 
     @classmethod
     def of_flags(cls, is_known: jax.Array, dtype: Any) -> Evidence:
@@ -105,10 +106,14 @@ class Evidence(NamedTuple):
 
     def has_shape(self, needs_interior: Any) -> jax.Array:
         """For each side, whether there is an interior point, or a face if that counts."""
-        return (self.depth > 0) | self.has_face & jnp.logical_not(needs_interior)
+        return (self.depth > 0) | self.has_face & ~needs_interior
+
+    def has_bound(self, needs_interior: Any) -> jax.Array:
+        """The same, or a sharp one: whether the residual bounds the distance to the feasible set."""
+        return self.has_shape(needs_interior) | self.has_certificate & self.is_sharp & ~needs_interior
 
     def is_feasible(self, needs_interior: Any) -> jax.Array:
-        return self.has_shape(needs_interior) | (self.least_cost < jnp.inf)
+        return self.has_bound(needs_interior) | (self.least_cost < jnp.inf)
 
     def is_near(self, claim: Claim) -> jax.Array:
         """For each side, whether a feasible point costs about as little as is claimed."""
@@ -116,8 +121,7 @@ class Evidence(NamedTuple):
 
     def supports(self, claim: Claim, settings: Settings) -> jax.Array:
         """For each side, whether there is anything to bound the claim's error by."""
-        by_ranks = self.has_certificate & self.has_clear_ranks & settings.is_auxiliary
-        return self.has_shape(settings.needs_interior) | self.is_near(claim) | by_ranks
+        return self.has_bound(settings.needs_interior) | self.is_near(claim)
 
     def multipliers(self, costs: Any) -> jax.Array:
         """A bound on those of each side's residual, given the optimal `costs`; 0 where there is none."""
@@ -146,20 +150,8 @@ class Evidence(NamedTuple):
         rounding = eps * (1 + jnp.stack([norm(point.X), norm(point.S)]))
         is_wanted &= depth >= eps**_MARGIN * (residuals + rounding)
 
-        def test(side: jax.Array, found: jax.Array) -> jax.Array:
-            def is_inside(cone: Cone, X: jax.Array, S: jax.Array) -> jax.Array:
-                M = jnp.where(side == 0, X, S) - depth[side] * cone.centre(X)
-                flags = [cone.is_inside(cone.factor(M, k == 0)).all() for k in range(2 - cone.is_symmetric)]
-                return jnp.where(side == 0, flags[0], flags[-1])
-
-            def are_inside() -> jax.Array:
-                return found | jnp.stack(program.each(is_inside, point.X, point.S)).all() & is_own
-
-            is_own = is_wanted & (np.arange(2, dtype=np.int32) == side)
-            return linalg.if_needed(is_own, are_inside, lambda: found)
-
         def taken() -> Evidence:
-            is_found = linalg.fori_loop(jnp.int32(0), jnp.int32(2), test, is_wanted & False)
+            is_found = _are_inside(program, point, depth, is_wanted)
             new = self._replace(depth=depth, deep_cost=_costs(program, settings, point))
             return linalg.select(is_found, new, self)
 
@@ -194,38 +186,65 @@ class Evidence(NamedTuple):
 
         return linalg.if_needed(is_open, taken, lambda: (new, jnp.full_like(mu, jnp.inf)))
 
-    def with_ranks(
+    def with_face(
         self,
         program: Program,
         settings: Settings,
         point: Point,
-        quality: Quality,
+        anchor: Anchor,
+        errors: jax.Array,
         certificate_errors: jax.Array,
-        is_usable: jax.Array,
     ) -> Evidence:
-        """Take in the ranks of an iterate: for a face if a side's constraints are alone, and else its own."""
-        errors, eps = face_errors(program, settings, point, quality), float(jnp.finfo(point.y.dtype).eps)
-        is_exact = is_usable & jnp.isfinite(errors) & (certificate_errors <= eps**_EXACT)
-        may_expose = is_exact & (errors <= max(eps, program.model.noise) ** _SHARP)
-        is_own = is_usable & settings.is_auxiliary & (self.depth == 0) & ~self.has_clear_ranks
-        is_own &= ~jnp.any(settings.is_alone) & _has_converged(settings, quality)
+        """Take in an iterate on one side's constraints alone, with its `face_errors`."""
+        eps = float(jnp.finfo(errors.dtype).eps)
+        is_exact = jnp.isfinite(errors) & (certificate_errors <= eps**_EXACT)
+        may_expose = is_exact & (errors <= max(eps, program.model.noise) ** _THIN)
+        is_due = settings.is_alone & anchor.is_due(errors)
 
-        def test() -> jax.Array:
-            factor, mu = balance(program, point, quality.size), quality.complementarity / program.degree
-            alone = 1 / norm(point.X), 1 / norm(point.S), errors.min()
-            x, s, blur = linalg.select(may_expose.any(), alone, (factor, 1 / factor, mu))
+        def test() -> tuple[jax.Array, jax.Array]:
+            X, S = ([stack / norm(side) for stack in side] for side in (point.X, point.S))
+            least = _CLEAR * jnp.sqrt(errors.min())
+            is_clear = jnp.stack(program.each(lambda cone, *pair: cone.has_clear_rank(*pair, least), X, S))
+            change = jax.tree.map(lambda new, old: new - old / 2, point, anchor.point)
+            room = _SHARP * anchor.errors * jnp.stack([norm(point.X), norm(point.S)])
+            return may_expose & is_clear.all(), _are_inside(program, change, -room, is_due)
 
-            def is_clear(cone: Cone, X: jax.Array, S: jax.Array) -> jax.Array:
-                return cone.has_clear_rank(x * X, s * S, _CLEAR * jnp.sqrt(blur))
+        is_clear, is_sharp = linalg.if_needed(may_expose | is_due, test, lambda: (is_due & False,) * 2)
+        has_certificate, is_sharp = self.has_certificate | is_exact, self.is_sharp | is_sharp
+        # A model's multipliers are no part of its answer, so no interior is sought behind such a face.
+        has_face = self.has_face | is_clear | settings.is_auxiliary & has_certificate & is_sharp
+        return self._replace(has_face=has_face, has_certificate=has_certificate, is_sharp=is_sharp)
 
-            return jnp.stack(program.each(is_clear, point.X, point.S)).all()
 
-        is_clear = linalg.if_needed(may_expose | is_own, test, lambda: jnp.asarray(False))
-        return self._replace(
-            has_face=self.has_face | may_expose & is_clear,
-            has_certificate=self.has_certificate | is_exact,
-            has_clear_ranks=self.has_clear_ranks | is_own & is_clear,
-        )
+class Anchor(NamedTuple):
+    """The first iterate on a side's constraints alone that has finite `face_errors`, to compare a later with.
+
+    `errors` is the least of those: inf before there is one, and 0 once it has been compared.
+    """
+
+    point: Point
+    errors: jax.Array
+
+    def is_due(self, errors: jax.Array) -> jax.Array:
+        return jnp.isfinite(self.errors) & (_SHRUNK * errors.min() <= self.errors)
+
+
+def _are_inside(program: Program, point: Point, depth: jax.Array, is_wanted: jax.Array) -> jax.Array:
+    """Whether X and S lie `depth` inside their cones, where that `is_wanted`. Each is (2,)."""
+
+    def test(side: jax.Array, found: jax.Array) -> jax.Array:
+        def is_inside(cone: Cone, X: jax.Array, S: jax.Array) -> jax.Array:
+            M = jnp.where(side == 0, X, S) - depth[side] * cone.centre(X)
+            flags = [cone.is_inside(cone.factor(M, k == 0)).all() for k in range(2 - cone.is_symmetric)]
+            return jnp.where(side == 0, flags[0], flags[-1])
+
+        def are_inside() -> jax.Array:
+            return found | jnp.stack(program.each(is_inside, point.X, point.S)).all() & is_own
+
+        is_own = is_wanted & (np.arange(2, dtype=np.int32) == side)
+        return linalg.if_needed(is_own, are_inside, lambda: found)
+
+    return linalg.fori_loop(jnp.int32(0), jnp.int32(2), test, is_wanted & False)
 
 
 def face_errors(program: Program, settings: Settings, point: Point, quality: Quality) -> jax.Array:

@@ -23,7 +23,7 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status, is_ray, is_solved
-from fwjax._judge.evidence import Claim, Evidence
+from fwjax._judge.evidence import Anchor, Claim, Evidence, face_errors
 from fwjax._judge.quality import Quality, rounding
 from fwjax._judge.rays import Rays
 from fwjax._linalg import xp
@@ -96,6 +96,7 @@ class Best(NamedTuple):
 
     Attributes:
         rank, score: points are compared by the first, and then by the second. Less is better.
+        anchor: the `Anchor.errors` of `point`. On a side's constraints alone it stays until it is compared.
     """
 
     point: Point
@@ -104,13 +105,14 @@ class Best(NamedTuple):
     score: jax.Array
     claim: Claim
     evidence: Evidence
+    anchor: jax.Array
 
     @classmethod
     def first(cls, program: Program, settings: Settings, point: Point) -> Best:
         """Before any point is graded."""
         stalled, worst = jnp.int32(Status.STALLED), jnp.full((), jnp.inf, point.y.dtype)
         evidence = settings.evidence or Evidence.first(program)
-        return cls(point, stalled, rank_of(stalled), worst, Claim.empty(worst.dtype), evidence)
+        return cls(point, stalled, rank_of(stalled), worst, Claim.empty(worst.dtype), evidence, worst)
 
     def with_evidence(self, tol: jax.Array, evidence: Evidence) -> Best:
         """Take in new evidence, which may show the point to be worse than it seemed."""
@@ -120,7 +122,7 @@ class Best(NamedTuple):
             jnp.where(has_fallen, rank_of(status), self.rank),
             jnp.where(has_fallen, jnp.inf, self.score),
         )
-        return Best(self.point, status, rank, score, self.claim, evidence)
+        return self._replace(status=status, rank=rank, score=score, evidence=evidence)
 
     def with_iterate(
         self, program: Program, settings: Settings, point: Point, quality: Quality, rays: Rays, is_usable: Any
@@ -132,9 +134,16 @@ class Best(NamedTuple):
         if settings.needs_interior is None:
             return self, quality, jnp.zeros_like(self.score)
         evidence, terms = self.evidence.with_iterate(program, settings, point, quality, is_usable)
-        evidence = evidence.with_ranks(program, settings, point, quality, rays.reducing_errors, is_usable)
+        errors = jnp.where(is_usable, face_errors(program, settings, point, quality), jnp.inf)
+        anchor = Anchor(self.point, self.anchor)
+        evidence = evidence.with_face(program, settings, point, anchor, errors, rays.reducing_errors)
+        is_first = jnp.isinf(self.anchor) & jnp.isfinite(errors).any() & ~is_ray(self.status)
+        best = self._replace(
+            point=linalg.when(is_first, lambda _: point, self.point),
+            anchor=jnp.where(is_first, errors.min(), jnp.where(anchor.is_due(errors), 0, self.anchor)),
+        )
         weights = evidence.weights(Claim.of(quality, settings.tol))
-        return self.with_evidence(settings.tol, evidence), quality.weighted(weights), terms
+        return best.with_evidence(settings.tol, evidence), quality.weighted(weights), terms
 
     def with_point(
         self,
@@ -149,6 +158,7 @@ class Best(NamedTuple):
         status = grade(tol, quality.errors, quality.scaled_errors)
         rank = jnp.where(is_preferred & is_solved(status), -1, rank_of(status))
         is_better = is_usable & ((rank < self.rank) | (rank == self.rank) & (score <= self.score))
+        is_better &= (self.anchor == 0) | jnp.isinf(self.anchor)
         return self._if(is_better, point, status, rank, score, Claim.of(quality, tol))
 
     def _if(self, is_better: jax.Array, *fields: Any) -> Best:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks, from_real_vector, real_vector
@@ -221,7 +222,7 @@ def _next(settings: Settings, state: Iterate, best: Best, G: Stacks) -> tuple[ja
     has_converged = jnp.where(
         is_check, best.score <= Splitting.tolerance, (best.status == Status.OPTIMAL) & is_enough
     )
-    lacks = ~best.evidence.is_feasible(True) & (settings.is_alone | ~is_check)
+    lacks = ~best.evidence.is_feasible(np.True_) & (settings.is_alone | ~is_check)
     margin = jnp.maximum(_MARGIN * norm(G), jnp.finfo(state.sigma.dtype).eps ** 0.5 * norm(state.v))
     margins = jnp.where(lacks & has_converged, jnp.where(is_searching, state.margins, margin), 0)
     has_failed = is_searching & (state.steps - state.changed >= jnp.maximum(_SEARCH, state.changed))
