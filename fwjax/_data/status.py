@@ -50,8 +50,8 @@ _ADVICE = {
     ),
     Status.MAX_STEPS: "The step limit came first: raise max_steps, or continue with start=solution.",
     Status.STALLED: (
-        "Progress ended far from a verdict, so the problem may be ill-posed: rescale it, use float64, or "
-        "raise tol."
+        "Progress ended without a verdict, or with small residuals but no sign of a feasible point nearby, "
+        "so the problem may be ill-posed: rescale it, use float64, keep A and b concrete, or raise tol."
     ),
     Status.INVALID_DATA: (
         "The data holds NaN or infinity, or a traced option or start is out of range: check the inputs."

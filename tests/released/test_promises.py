@@ -13,7 +13,7 @@ from surface import surface
 import fwjax
 
 HERE = Path(__file__).parent
-REMOVED = {"fwjax.Status.NO_INTERIOR"}  # docs/changelog.md has the upgrade step for each
+REMOVED = {"fwjax.Status.NO_INTERIOR"}  # a release's docs/changelog.md has the upgrade step for each
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -27,12 +27,12 @@ def keeps(old, new):
     return new[: len(ordered)] == ordered and all(argument in new for argument in old) and are_optional
 
 
-@pytest.mark.parametrize("release", ["4f13a2f", "57ed3b0"])
+@pytest.mark.parametrize("release", ["4f13a2f", "57ed3b0", "a4d490d"])
 def test_every_name_argument_and_flag_is_kept(release):
     today, released = surface(), json.loads((HERE / f"{release}.json").read_text())
     assert {
         name for name, old in released.items() if name not in today or not keeps(old, today[name])
-    } == REMOVED
+    } == REMOVED & set(released)
 
 
 def test_the_comparison_sees_each_kind_of_break():
