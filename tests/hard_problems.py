@@ -19,6 +19,11 @@ def squared_roots(roots, least=1.0):
     return coefficients + least * (np.arange(len(coefficients)) == 0)
 
 
+def last_digit(roots):
+    """How far a change in the last digit of those coefficients can move the minimum."""
+    return np.polyval(abs(squared_roots(roots))[::-1], abs(roots).max()) * np.finfo(float).eps
+
+
 def sum_of_squares(roots, least=1.0):
     """The largest g for which that polynomial less g is a sum of squares."""
     p, n = squared_roots(roots, least), len(roots) + 1
@@ -101,15 +106,15 @@ def stiff_lyapunov(rng):
     return lyapunov(-Q * rates @ Q.T), (0.5 / rates).sum()
 
 
-def _roots(rng):
+def random_roots(rng):
     """Multiples of a half, so that the coefficients are exact."""
     return rng.choice(np.arange(-4, 15), rng.integers(3, 7), replace=False) / 2
 
 
 # Each takes a random generator.
 FAMILIES = {
-    "sums of squares": lambda rng: sum_of_squares(_roots(rng)),
-    "moments": lambda rng: moments(_roots(rng)),
+    "sums of squares": lambda rng: sum_of_squares(random_roots(rng)),
+    "moments": lambda rng: moments(random_roots(rng)),
     "exponentials": lambda rng: exponential(rng.uniform(-40, 60)),
     "entropy": log_sum_exp,
     "Hilbert pencils": hilbert,

@@ -6,7 +6,9 @@ Each function returns a `Problem` and its optimum, unless it says otherwise.
 import itertools
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
+from hard_problems import random_roots, squared_roots
 from ill_posed import image, partition, unit, waki
 from layer_family import symmetric
 from numpy.polynomial import Polynomial
@@ -67,6 +69,20 @@ def gram_problem(p, has_free=True):
     if has_free:
         return Problem(np.zeros((n, n)), A, p.coef, free=(-np.ones(1), np.eye(2 * n - 1, 1))), -least
     return Problem(A[0], A[1:], p.coef[1:]), p.coef[0] - least
+
+
+def moment_model(p):
+    """The dual of that, as a CVXPY model whose optimum is the minimum."""
+    y, rows = cp.Variable(len(p.coef)), range(p.degree() // 2 + 1)
+    constraints = [y[0] == 1, y[np.add.outer(rows, rows)] >> 0]
+    return cp.Problem(cp.Minimize(p.coef @ y), constraints), least_value(p)[0]
+
+
+def uneven_wells(seed, depth):
+    """The `moment_model` of three to six wells, of which the furthest lies `depth` lower than it did."""
+    roots = random_roots(np.random.default_rng(seed))
+    p = Polynomial(squared_roots(roots))
+    return moment_model(p - depth * (T / abs(roots).max()) ** (p.degree() - 2))
 
 
 def hankel(is_capped, mean=0.5):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import misleading
 import numpy as np
 import pytest
+from hard_problems import solved
 from ill_posed import partition, unit, waki, with_a_gap
 from misleading import chain, gram_problem, least_value, outcome, tilted_well, twin_wells
 
@@ -115,6 +116,19 @@ def test_a_long_chain_in_mixed_equations(is_dual):
     solution = traced(problem)
     assert solution.status == Status.STALLED and abs(solution.objective) > 0.5
     assert not verify(problem, forged(solution)) and abs(solve(problem).objective) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_models_with_far_wells_or_with_a_chain_in_their_multipliers():
+    models = [misleading.moment_model(p) for p, _ in misleading.wells(range(30))]
+    for problem, optimum in (chain(seed, 2 + seed % 4, is_mixed=True) for seed in range(20)):
+        y = cp.Variable(len(problem.b))
+        slack = problem.C - sum(y[k] * A for k, A in enumerate(np.asarray(problem.A)))
+        models.append((cp.Problem(cp.Maximize(problem.b @ y), [slack >> 0]), optimum))
+    outcomes = [solved(*model) for model in models]
+    allowed = {cp.OPTIMAL: 1e-6, cp.OPTIMAL_INACCURATE: 1e-4, cp.USER_LIMIT: np.inf}
+    assert all(status == "no verdict" or error <= allowed[status] for status, error in outcomes)
+    assert sum(status == cp.OPTIMAL for status, _ in outcomes) >= 15
 
 
 def test_a_value_without_evidence_has_no_gradient():

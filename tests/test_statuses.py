@@ -3,6 +3,7 @@
 import cvxpy as cp
 import hard_problems as hard
 import jax
+import misleading
 import numpy as np
 import pytest
 from cases import entry, padded
@@ -26,7 +27,27 @@ def test_badly_conditioned_models(family):
     outcomes = [hard.outcome(family, seed) for seed in range(30)]
     for outcome in outcomes:
         assert_honest(*outcome)
-    assert sum(status == cp.OPTIMAL for status, _ in outcomes) >= 15
+    statuses = np.array([status for status, _ in outcomes])
+    assert np.isin(statuses, [cp.OPTIMAL, cp.OPTIMAL_INACCURATE]).sum() >= 15
+    # No value can be shown to be right to more digits than the data decides.
+    digits = np.array([hard.last_digit(hard.random_roots(np.random.default_rng(seed))) for seed in range(30)])
+    digits *= family in ("sums of squares", "moments")
+    assert (statuses[digits < 1e-8] == cp.OPTIMAL).mean() >= 0.9
+    assert np.isin(statuses[digits < 1e-7], [cp.OPTIMAL, cp.OPTIMAL_INACCURATE]).all()
+
+
+@pytest.mark.parametrize("depth", [1e-3, 1e-1])
+def test_the_furthest_of_several_wells_is_a_little_deeper(depth):
+    outcomes = [hard.solved(*misleading.uneven_wells(seed, depth)) for seed in range(30)]
+    for outcome in outcomes:
+        assert_honest(*outcome)
+    assert sum(status == cp.OPTIMAL for status, _ in outcomes) >= 6
+
+
+@pytest.mark.parametrize("n", [16, 20])
+def test_an_interior_that_thins_out_gradually(n):
+    for seed in range(3):
+        assert hard.solved(*hard.bounded_real(n, seed=seed)) == (cp.OPTIMAL, pytest.approx(0, abs=1e-7))
 
 
 @pytest.mark.parametrize(
@@ -34,14 +55,19 @@ def test_badly_conditioned_models(family):
 )
 @pytest.mark.parametrize("family", hard.NATIVE_FAMILIES)
 def test_badly_conditioned_problems_with_the_other_methods(family, method, tol):
-    for seed in range(10):
-        assert_honest(*hard.native_outcome(family, seed, method), tol)
+    outcomes = [hard.native_outcome(family, seed, method) for seed in range(10)]
+    for outcome in outcomes:
+        assert_honest(*outcome, tol)
+    is_beyond = family == "sums of squares" and isinstance(method, LowRank)  # 1e-6 can hide a deeper well
+    assert is_beyond or sum(status != "no verdict" for status, _ in outcomes) >= 6
 
 
 @pytest.mark.parametrize("build", [hard.sum_of_squares, hard.moments])
-@pytest.mark.parametrize("count", [5, 6, 7])
-def test_small_residuals_do_not_make_a_value_right(build, count):
-    assert_honest(*hard.solved(*build(np.arange(1.0, count + 1))))
+def test_small_residuals_do_not_make_a_value_right(build):
+    outcomes = [hard.solved(*build(np.arange(1.0, count + 1))) for count in (4, 5, 6, 7)]
+    for outcome in outcomes:
+        assert_honest(*outcome)
+    assert sum(status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) for status, _ in outcomes) >= 2
 
 
 def test_the_objective_error_counts_what_the_residuals_can_move():
@@ -91,9 +117,8 @@ def test_a_large_exponential_is_not_infeasible(c, dtype):
         *(np.array(a, dtype) for a in ([c, 1, 0], [[0, 0, -1]], [-1])), cones=fwjax.Exponential()
     )
     solution = solve(problem)
-    assert Status(solution.status) in (Status.OPTIMAL, Status.ALMOST_OPTIMAL, Status.STALLED)
-    assert solution.status == Status.OPTIMAL or dtype == np.float32
-    assert solution.status == Status.STALLED or -solution.objective == pytest.approx(np.exp(c), rel=1e-3)
+    assert solution.status == Status.OPTIMAL
+    assert -solution.objective == pytest.approx(np.exp(c), rel=1e-3)
 
 
 @pytest.mark.parametrize("far", [1e12, 1e18, 1e20, 1e30, np.finfo(float).max])

@@ -45,6 +45,8 @@ _SHRUNK, _SHARP = 20, 20  # the fall of mu after which a point is compared; and 
 # What is proved may exceed the estimated error by this factor: a depth is guessed ten times too low, and the
 # bound that follows is reached only by a residual in the worst direction.
 _PESSIMISM = 1000
+# A run that ends short of its tolerance is the one that may have met that direction, so it is allowed less.
+SHORT_PESSIMISM = 100
 
 
 class Claim(NamedTuple):
@@ -127,14 +129,14 @@ class Evidence(NamedTuple):
         """A bound on those of each side's residual, given the optimal `costs`; 0 where there is none."""
         return jnp.where(self.depth > 0, jnp.maximum(self.deep_cost - costs, 0) / self.depth, 0)
 
-    def weights(self, claim: Claim) -> jax.Array:
+    def weights(self, claim: Claim, pessimism: float = _PESSIMISM) -> jax.Array:
         """How far a point's own multipliers may fall short of those, which its residuals then count with."""
-        shortfall = jnp.maximum(self.multipliers(claim.costs) / _PESSIMISM - claim.traces, 0)
+        shortfall = jnp.maximum(self.multipliers(claim.costs) / pessimism - claim.traces, 0)
         return jnp.where(self.is_near(claim), 0, shortfall)
 
-    def errors(self, claim: Claim) -> jax.Array:
+    def errors(self, claim: Claim, pessimism: float = _PESSIMISM) -> jax.Array:
         """The relative error of the objective that each residual can then cause."""
-        return self.weights(claim) * claim.exposure
+        return self.weights(claim, pessimism) * claim.exposure
 
     def with_interior(
         self,
@@ -156,6 +158,17 @@ class Evidence(NamedTuple):
             return linalg.select(is_found, new, self)
 
         return linalg.if_needed(is_wanted, taken, lambda: self)
+
+    def with_multiple(
+        self, program: Program, settings: Settings, x: jax.Array, residual: jax.Array
+    ) -> Evidence:
+        """Take in X = x I, whose depth needs no test."""
+        eps, unit = float(jnp.finfo(x.dtype).eps), program.unit_point()
+        point = unit._replace(X=tuple(x * stack for stack in unit.X))
+        is_inside = x >= eps**_MARGIN * (residual + eps * (1 + norm(point.X)))
+        is_found = is_inside & (self.depth == 0) & np.array([True, False])
+        new = self._replace(depth=x + self.depth, deep_cost=_costs(program, settings, point))
+        return linalg.select(is_found, new, self)
 
     def with_iterate(
         self, program: Program, settings: Settings, point: Point, quality: Quality, is_usable: jax.Array

@@ -23,7 +23,7 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status, is_ray, is_solved
-from fwjax._judge.evidence import Anchor, Claim, Evidence, face_errors
+from fwjax._judge.evidence import SHORT_PESSIMISM, Anchor, Claim, Evidence, face_errors
 from fwjax._judge.quality import Quality, rounding
 from fwjax._judge.rays import Rays
 from fwjax._linalg import xp
@@ -85,7 +85,10 @@ def supported(
     A run that fell short has no value, but its point may be feasible. There the error is inf if the side that
     `own` marks, as (2,), has no feasible point nearby.
     """
-    errors = jnp.where(evidence.supports(claim, settings), evidence.errors(claim), jnp.inf)
+    errors = evidence.errors(claim)
+    is_short = weighed(status, settings.tol, errors.max()) == Status.ALMOST_OPTIMAL
+    errors = jnp.where(is_short, evidence.errors(claim, SHORT_PESSIMISM), errors)
+    errors = jnp.where(evidence.supports(claim, settings), errors, jnp.inf)
     is_far = (own & (errors > loose_tolerance(settings.tol))).any()
     error = jnp.where(is_solved(status), errors.max(), jnp.where(is_far, jnp.inf, 0))
     return weighed(status, settings.tol, error), error

@@ -130,11 +130,25 @@ def are_inside(program: Program, factors: Factors) -> jax.Array:
     return jnp.concatenate(flags, 1).all(1)
 
 
-def cold_start(program: Program, settings: Settings) -> tuple[Point, Factors]:
-    """A multiple of I that is feasible, as under a fixed trace or diagonal; or else a point far out."""
+def _on_equations(program: Program) -> tuple[jax.Array, jax.Array]:
+    """The multiple of I that comes nearest to the equations, and the norm of its residual."""
     image = program.A(program.identity())
     x = linalg.inner(image, program.b) / linalg.inner(image, image)
-    is_feasible = norm(x * image - program.b) <= default_tolerance(x.dtype, program.model.noise)
+    return x, norm(x * image - program.b)
+
+
+def first_best(program: Program, settings: Settings, point: Point) -> Best:
+    """A feasible multiple of I is an interior point, which a warm start would not meet."""
+    best = Best.first(program, settings, point)
+    if settings.needs_interior is None:
+        return best
+    return best._replace(evidence=best.evidence.with_multiple(program, settings, *_on_equations(program)))
+
+
+def cold_start(program: Program, settings: Settings) -> tuple[Point, Factors]:
+    """A multiple of I that is feasible, as under a fixed trace or diagonal; or else a point far out."""
+    x, residual = _on_equations(program)
+    is_feasible = residual <= default_tolerance(x.dtype, program.model.noise)
     is_feasible &= (x > 0) & (x <= limits.FAR_START[0])
     x = jnp.where(is_feasible, x, limits.FAR_START[0])
     s = jnp.where(is_feasible, jnp.full_like(x, limits.FEASIBLE_START), limits.FAR_START[1])

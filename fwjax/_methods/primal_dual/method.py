@@ -17,12 +17,11 @@ from fwjax._data.status import History, StepKind
 from fwjax._judge.evidence import face_errors
 from fwjax._judge.quality import Quality, relative_gap
 from fwjax._judge.rays import Rays
-from fwjax._judge.verdict import Best
 from fwjax._methods import driver
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.base import Method
 from fwjax._methods.primal_dual import mehrotra, phases
-from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, on_axis, warm_start
+from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, first_best, on_axis, warm_start
 from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
@@ -115,7 +114,7 @@ class Mehrotra(Algorithm):
             terms=zero,
             is_embedded=jnp.any(settings.is_alone),
             progress=phases.first_progress(program, settings),
-            best=Best.first(program, settings, point),
+            best=first_best(program, settings, point),
             steps=jnp.int32(0),
             record=record,
         )

@@ -32,6 +32,7 @@ _BISECTIONS = 8  # of the binary logarithm of a certificate's weight, which they
 _ROUNDINGS = 2  # that adding a certificate leaves in each entry
 # As powers of the rounding unit: the weight of a fit's lesser aim, and the error that a ray may have.
 _LESSER, _RAY_ERROR = 0.27, 0.6
+_DRIFT = 10  # times the error that is reported, beyond which a certificate is too inexact to move along
 _GROSS = 0.1
 
 
@@ -89,12 +90,12 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
     for is_dual in dict.fromkeys(found.is_dual for found in reversed(face.rounds)):
         (other, vector, own), side = (Y, u, Z) if is_dual else (Z, y, Y), int(not is_dual)
         old, weights = [other[k] for k in touched], [own[k] for k in touched]
-        new, moved, shift, size = _recovered(restriction, is_dual, old, vector, weights, has_point)
+        new, moved, shift, size, drift = _recovered(restriction, is_dual, old, vector, weights, has_point)
         is_proof = status == (Status.DUAL_INFEASIBLE if is_dual else Status.PRIMAL_INFEASIBLE)
         error = shift / xp.where(has_point, units[side], size)
         is_taken = xp.where(
             has_point,
-            error <= loose_tolerance(tol),
+            (error <= loose_tolerance(tol)) & (drift / units[side] <= _DRIFT * xp.maximum(error, tol)),
             is_proof & (error <= np.finfo(y.dtype).eps ** _RAY_ERROR),
         )
         new, vector = linalg.select(is_taken, (new, moved), (old, vector))
@@ -102,7 +103,7 @@ def back(restriction: Restriction, problem: Problem, solution: Solution, tol: An
             other[k] = stack
         u, y = (vector, y) if is_dual else (u, vector)
         errors[side] = xp.where(is_taken, xp.maximum(errors[side], error), np.inf).astype(y.dtype)
-        is_missing = xp.where(has_point, ~(error <= tol), is_proof & ~is_taken)
+        is_missing = xp.where(has_point, ~(is_taken & (error <= tol)), is_proof & ~is_taken)
         duality = duality | is_missing * np.int32(
             Duality.NO_PRIMAL_POINT if is_dual else Duality.NO_DUAL_POINT
         )
@@ -139,8 +140,11 @@ def _tilt(restriction: Restriction, Y: Sequence[Any], Z: Sequence[Any], objectiv
 
 def _recovered(
     restriction: Restriction, is_dual: bool, stacks: list[Any], vector: Any, own: list[Any], has_point: Any
-) -> tuple[list[Any], Any, Any, Any]:
-    """The other side's moved stacks and vector, the multiple of I that makes them psd, and their size."""
+) -> tuple[list[Any], Any, Any, Any, Any]:
+    """The other side's moved stacks and vector, the multiple of I that makes them psd, and their size.
+
+    The last result is the residual that the certificates' own errors leave.
+    """
     face, real = restriction.face, np.finfo(vector.dtype)
     numbers = np.flatnonzero([found.is_dual == is_dual for found in face.rounds])
     levels, size = (
@@ -148,7 +152,7 @@ def _recovered(
         abs(flat(stop_gradient(stacks))).max() + real.tiny**0.25,
     )
     stacks, vector = _complementary(restriction, is_dual, stacks, vector, own, has_point)
-    moves, fixed = _certificates(restriction, is_dual), stop_gradient(stacks)
+    (moves, errors), fixed = _certificates(restriction, is_dual), stop_gradient(stacks)
     bases = inverse_bases(face.bases, True) if is_dual else face.bases
     metrics = [
         np.eye(level.shape[1]) if (T := bases[k]) is None else T.conj().mT @ T
@@ -195,7 +199,8 @@ def _recovered(
         16 * real.eps * size,
     )
     _, _, weights, shift = loop(lambda state: state[0] >= 0, add_one, first)
-    return *moves.added(xp.where(xp.isfinite(weights), weights, 0), stacks, vector), shift, size
+    weights = xp.where(xp.isfinite(weights), weights, 0)
+    return *moves.added(weights, stacks, vector), shift, size, (weights * errors.astype(real.dtype)).sum()
 
 
 def _complementary(
@@ -261,7 +266,8 @@ def _moves(restriction: Restriction, is_dual: bool, combinations: np.ndarray) ->
     return _Moves(stacks, u[..., 0, 0] if is_dual else -combinations)
 
 
-def _certificates(restriction: Restriction, is_dual: bool) -> _Moves:
+def _certificates(restriction: Restriction, is_dual: bool) -> tuple[_Moves, np.ndarray]:
+    """With the largest entry 1; and the largest that each had where it should be zero."""
     face = restriction.face
     numbers, rounds = zip(
         *(pair for pair in enumerate(face.rounds) if pair[1].is_dual == is_dual), strict=True
@@ -275,12 +281,16 @@ def _certificates(restriction: Restriction, is_dual: bool) -> _Moves:
         moves = _Moves(stacks, vectors)
     else:
         moves = _moves(restriction, False, vectors)
+    errors = np.zeros(len(rounds))
     for stack, k in zip(moves.stacks, restriction.touched, strict=True):
         level = restriction.levels[k]
         low, high = (f(level[:, :, None], level[:, None, :]) for f in (np.minimum, np.maximum))
         own = np.array(numbers)[:, None, None, None]
-        stack *= (low < own) | (high == own)  # the rest is rounding
-    return moves.scaled(np.max([abs(stack).max((1, 2, 3)) for stack in moves.stacks], 0))
+        is_kept = (low < own) | (high == own)  # the rest is rounding
+        errors = np.maximum(errors, abs(stack * ~is_kept).max((1, 2, 3)))
+        stack *= is_kept
+    sizes = np.max([abs(stack).max((1, 2, 3)) for stack in moves.stacks], 0)
+    return moves.scaled(sizes), errors / sizes
 
 
 def _factors(restriction: Restriction, V: Sequence[Any]) -> tuple[Any, ...]:

@@ -63,6 +63,7 @@ def test_a_thin_problem_has_no_wrong_value_in_any_basis():
     bases = np.linalg.qr(np.random.default_rng(1).normal(size=(12, 2, 2)))[0]
     for small, basis in itertools.product(10.0 ** -np.arange(3, 12), bases):
         solution = solve(thin(small, basis))
+        assert solution.status <= Status.ALMOST_OPTIMAL or small < 5e-5
         if Status(solution.status) in INFEASIBLE:  # only where the data's last digits decide that
             assert small**2 / 4 < 5e-14 and verify(thin(small, basis), solution)
         assert solution.status != Status.OPTIMAL or solution.objective == pytest.approx(1 / small, rel=1e-5)
