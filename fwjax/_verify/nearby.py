@@ -37,9 +37,9 @@ def value_error(problem: Problem, solution: Solution) -> float:
     noise = Noise(float(np.finfo(given.b.dtype).eps) * (given.b.dtype.itemsize < 8))
     model = given.model or Model(np.zeros(()), np.zeros(()), noise)
     problem = jax.tree.map(wide, from_stacks(*given._replace(model=model)))
-    X = primal_of(solution, given.layout)
-    point = Point(tuple(X), wide(solution.y), (), wide(solution.free))
-    values = (whole := Data(problem)).objective(X, point.u, point.y), whole.dual_objective(point.y)
+    X, y, u = primal_of(solution, given.layout), wide(solution.y), wide(solution.free)
+    point = Point._make((tuple(X), y, (), u))
+    values = (whole := Data(problem)).objective(X, u, y), whole.dual_objective(y)
 
     call, stacks = Call(is_plain=True, search=Search.THOROUGH), Stacked(X, given.layout)
     with jax.enable_x64(True):
