@@ -143,6 +143,6 @@ def planted(seed, degree, is_dual, kind, is_complex=False, is_feasible=True, n=1
 
 
 def every_planted(seeds, **options):
-    """Each degree, side and kind, with a name. On the dual side, no basis is covered but the user's."""
+    """Each degree, side and kind, with a name."""
     for kind, is_dual, degree, seed in itertools.product(KINDS, (False, True), (1, 2, 3, 4), seeds):
         yield (kind, is_dual, degree, seed), *planted(seed, degree, is_dual, kind, **options)

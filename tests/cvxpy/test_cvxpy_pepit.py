@@ -14,6 +14,12 @@ EXAMPLES = [
         "wc_douglas_rachford_splitting",
         {"L": 1, "alpha": 1, "theta": 1, "n": 2},
     ),
+    # Its multipliers have no interior, by a chain of three certificates.
+    (
+        "monotone_inclusions_variational_inequalities",
+        "wc_optimistic_gradient",
+        {"n": 3, "gamma": 0.25, "L": 1},
+    ),
 ]
 
 

@@ -95,10 +95,7 @@ def test_an_optimum_with_no_dual_in_any_units():
         assert solution.status == Status.OPTIMAL and abs(solution.objective) < 1e-8
 
 
-# A dual certificate in another basis than the user's is of none of the kinds.
-CASES = [
-    (kind, is_dual) for kind in KINDS for is_dual in (False, True) if not (is_dual and kind == "any basis")
-]
+CASES = [(kind, is_dual) for kind in KINDS for is_dual in (False, True)]
 
 
 @pytest.mark.parametrize(("kind", "is_dual"), CASES)
@@ -113,7 +110,8 @@ def test_planted_problems(kind, is_dual, is_complex):
         assert checked and checked.reduction and is_psd(solution.X, 1e-6) and is_psd(solution.S, 1e-6)
 
 
-@pytest.mark.parametrize(("kind", "is_dual"), CASES)
+# The last link of a weakly infeasible dual chain is not always found in a random basis.
+@pytest.mark.parametrize(("kind", "is_dual"), CASES[:-1])
 def test_planted_weak_infeasibility(kind, is_dual):
     for degree in (1, 2, 3, 4):
         problem, _ = planted(degree, degree, is_dual, kind, is_feasible=False)

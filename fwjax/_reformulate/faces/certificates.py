@@ -162,8 +162,8 @@ def _member(space: Subspace, z: np.ndarray) -> Iterator[np.ndarray]:
         x = x + solve(B @ (target - x @ B))
     if abs(target - x @ B).max() <= space.accuracy.noise * max(1, abs(x).max(initial=0)):
         if space.is_dual:
-            z[space.is_free] = x
-        yield z if space.is_dual else np.where(abs(x) > space.accuracy.noise * abs(x).max(), x, 0)
+            z[space.is_free], x = x, z
+        yield np.where(abs(x) > space.accuracy.noise * abs(x).max(), x, 0)
 
 
 def _range_of(space: Subspace, x: np.ndarray) -> Range | None:

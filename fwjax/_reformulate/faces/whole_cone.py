@@ -4,8 +4,9 @@ It finds the least t for which Z + t I is psd, among the members Z of the space 
 that is a feasible matrix X. Both have an interior, so a short interior-point method solves them to rounding.
 The search runs on concrete data while a function is traced, which is why it does not call the solver.
 
-Z counts only if X + Z is definite. Otherwise further certificates follow it, and its null space is known only
-to the root of the rounding unit. The search is then repeated on the rows that Z uses, where it may be alone.
+Z counts if X + Z is definite. Otherwise further certificates follow it, and have leaked into it by the root of
+the gap. Newton's method then seeks a member with the rank of its large eigenvalues. Failing that, the search
+is repeated on the rows that Z uses, where it may be alone.
 """
 
 from __future__ import annotations
@@ -29,6 +30,8 @@ _FINAL_GAP = 1e-10  # at which the ranks show; the steps lose their accuracy soo
 _POLISHES, _DAMPING = 3, 1e-7  # Gauss-Newton steps; and what keeps them from moving along other solutions
 _CLEAR = 30  # times the root of the gap, which is where a second certificate leaves an eigenvalue
 _CUTS = (1e-5, 1e-2)  # of its largest diagonal entry, below which a near certificate does not use a row
+_LEADING = 1e-2  # of its largest eigenvalue, below which one may belong to a later certificate
+_NEWTON_STEPS, _SEPARATE = 6, 1e-5  # and the least singular value that fixes a null space to rounding
 
 Stacks = Sequence[np.ndarray]
 
@@ -92,6 +95,8 @@ def candidates(space: Subspace) -> Iterator[np.ndarray]:
         if is_clear:
             yield z
             return
+        if (leading := _of_leading_rank(space, basis, is_used, z)) is not None:
+            yield leading
         supports = (z[space.diagonal] > cut * z[space.diagonal].max() for cut in _CUTS)
         if (smaller := next((own for own in supports if own.sum() < is_used.sum()), None)) is None:
             return
@@ -129,6 +134,30 @@ def _least_shift(space: Subspace, basis: np.ndarray, is_used: np.ndarray) -> tup
         return z, False
     weights, error = _polished([own.matrices(basis) for own in blocks], X, basis @ z)
     return (weights @ basis, True) if error <= space.accuracy.negative else None
+
+
+def _of_leading_rank(
+    space: Subspace, basis: np.ndarray, is_used: np.ndarray, z: np.ndarray
+) -> np.ndarray | None:
+    """A member near z whose small eigenvalues are zero, or None if its null space N is in doubt.
+
+    Each step keeps the part of z among the members W for which N'WN is nearly zero. If there is one for
+    which it stays nearly zero, adding that turns N at first order and the eigenvalues only at second.
+    """
+    G, weights = [own.matrices(basis) for own in _blocks(space, is_used)], basis @ z
+    for _ in range(_NEWTON_STEPS):
+        spectra = [np.linalg.eigh(np.tensordot(weights, g, 1)) for g in G]
+        cut = _LEADING * max(values.max() for values, _ in spectra)
+        null = [vectors * (values < cut)[:, None, :] for values, vectors in spectra]
+        J = _rows([linalg.congruence(N.conj().mT, g) for N, g in zip(null, G, strict=True)])
+        U, sizes, _ = np.linalg.svd(J, full_matrices=False)
+        error = np.linalg.norm(weights @ J) / np.linalg.norm(weights)
+        kept = U[:, sizes <= max(error**0.5, _SEPARATE)]
+        weights = kept @ (kept.T @ weights)
+        if error <= space.accuracy.negative:
+            is_clear = (sizes <= space.accuracy.noise) | (sizes > _SEPARATE)
+            return weights @ basis if is_clear.all() else None
+    return None
 
 
 def _polished(G: Stacks, X: Stacks, weights: np.ndarray) -> tuple[np.ndarray, float]:
