@@ -52,12 +52,13 @@ def reference(C, A, b, G, mu=0.0):
         return C - np.tensordot(y, A, 1)
 
     X, y = np.eye(n), -3 * np.linalg.norm(C, 2) * np.eye(m)[0]
+    size = max(1, abs(C).max() / 100)  # rounding grows with the cost
     for _ in range(100):
         S = slack(y)
         gap = np.vdot(X, S) / n
-        target = max(mu, gap / 5 if gap > 1e-9 else 0)
+        target = max(mu, gap / 5 if gap > 1e-9 * size else 0)
         residual = np.append(flat @ (target * np.eye(n) - X @ S).ravel(), b - np.tensordot(A, X, 2))
-        if gap / 5 <= max(mu, 1e-13) and np.linalg.norm(residual) < 1e-12 * n:
+        if gap / 5 <= max(mu, 1e-13 * size) and np.linalg.norm(residual) < 1e-12 * n * size:
             break
         dx, dy = np.split(np.linalg.solve(jacobian(X, S), residual), [len(E)])
         dX, step = np.tensordot(dx, E, 1), 1.0
@@ -66,7 +67,7 @@ def reference(C, A, b, G, mu=0.0):
         X, y = X + step * dX, y + step * dy
     else:
         raise RuntimeError("The reference did not converge.")
-    assert np.linalg.eigvalsh([X, S]).min() > -1e-10
+    assert np.linalg.eigvalsh([X, S]).min() > -1e-10 * size
 
     w, v = np.split(np.linalg.solve(jacobian(X, S).T, np.append(flat @ G.ravel(), np.zeros(m))), [len(E)])
     W = np.tensordot(w, E, 1)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwjax._linalg.host import jit_unless_numpy, xp
+from fwjax._linalg.host import jit_unless_numpy, namespace, xp
 
 # Up to this inner dimension a fused sum of outer products beats a call of the matrix-product kernel.
 # XLA's CPU backend has a quick batched kernel only from order 8.
@@ -76,6 +76,11 @@ def matmul(A: jax.Array, B: jax.Array) -> jax.Array:
     if 0 < A.shape[-1] <= UNROLLED_PRODUCT:
         return total(A[..., :, k : k + 1] * B[..., k : k + 1, :] for k in range(A.shape[-1]))
     return jnp.matmul(A, B, precision="highest")
+
+
+def product(A: Any, B: Any) -> Any:
+    """`matmul`, which leaves NumPy's arrays with NumPy."""
+    return A @ B if namespace(A, B) is np else matmul(A, B)
 
 
 def congruent(X: jax.Array, d: jax.Array) -> jax.Array:

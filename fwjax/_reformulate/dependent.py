@@ -112,17 +112,23 @@ def _side(stacks: Sequence[Any], rhs: Any, noise: float) -> _Side | None:
         return _Side(rows, _eliminated(table, lengths, inverse, noise, pick(rhs, rows)))
 
 
-def _factored(stacks: Sequence[Any], noise: float, rows: tuple[int, ...]) -> tuple[Any, Any, Any]:
-    """The `rows` as unit vectors, with their lengths; and the inverse factor of their shifted Gram matrix.
-
-    Every index of a variable first gets the same weight, so that the user's units decide nothing.
-    """
+def evenly_weighted(stacks: Sequence[Any]) -> list[Any]:
+    """With the same weight on every index of a variable, so that the user's units decide nothing."""
     unit = 1 / row_norms(stacks)
     sums = [storage.index_sums(storage.mapped(xp.abs, storage.weighted(A, unit))) for A in stacks]
-    stacks = [storage.weighted(A, d=xp.where(s > 0, s, 1) ** -0.5) for A, s in zip(stacks, sums, strict=True)]
-    table = xp.hstack([storage.table(A, np.array(rows)) for A in stacks])
+    return [storage.weighted(A, d=xp.where(s > 0, s, 1) ** -0.5) for A, s in zip(stacks, sums, strict=True)]
+
+
+def unit_rows(stacks: Sequence[Any], rows: tuple[int, ...]) -> tuple[Any, Any]:
+    """These equations, `evenly_weighted`, as the unit rows of a matrix; and their lengths."""
+    table = xp.hstack([storage.table(A, np.array(rows)) for A in evenly_weighted(stacks)])
     lengths = row_norms([table[..., None, None]])
-    table = table / lengths[:, None]
+    return table / lengths[:, None], lengths
+
+
+def _factored(stacks: Sequence[Any], noise: float, rows: tuple[int, ...]) -> tuple[Any, Any, Any]:
+    """The `unit_rows` with their lengths, and the inverse factor of their shifted Gram matrix."""
+    table, lengths = unit_rows(stacks, rows)
     gram = xp.dot(table.conj(), table.T).real + (_ROUNDINGS * noise) ** 2 * np.eye(len(rows))
     return table, lengths, linalg.inverse_factor(gram[None])[0]
 

@@ -31,6 +31,7 @@ from fwjax._methods.primal_dual.for_others import with_checked_constraints
 from fwjax._reformulate.arrows import require_self_dual
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
+from fwjax._reformulate.orthogonal import orthogonalised
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import needed_bytes
 from fwjax._systems.gram import gram_structure
@@ -95,7 +96,7 @@ class Iterate(NamedTuple):
 class Splitting(Algorithm):
     max_steps: ClassVar[int] = 10_000
     tolerance: ClassVar[float] = 1e-6
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, orthogonalised)
     takes_second_order: ClassVar[bool] = True
     feels_units: ClassVar[bool] = True
 

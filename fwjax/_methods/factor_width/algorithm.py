@@ -34,6 +34,7 @@ from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
 from fwjax._reformulate.pad.constraints import step_cost
+from fwjax._reformulate.orthogonal import orthogonalised
 from fwjax._reformulate.reformulation import Reformulator
 
 
@@ -47,7 +48,12 @@ class PredictorCorrector(Algorithm):
 
     max_steps: ClassVar[int] = 20_000
     is_interior: ClassVar[bool] = True
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, as_semidefinite)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (
+        on_face,
+        independent,
+        orthogonalised,
+        as_semidefinite,
+    )
 
     def init(self, program: Program, settings: Settings, start: Point | None) -> State:
         options, centre = self.options, None

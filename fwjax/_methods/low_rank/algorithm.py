@@ -35,6 +35,7 @@ from fwjax._methods.low_rank.schedule import Finding, Schedule
 from fwjax._methods.low_rank.trust_region import Model, Region
 from fwjax._methods.primal_dual.for_others import with_checked_constraints
 from fwjax._reformulate.faces import on_primal_face
+from fwjax._reformulate.orthogonal import orthogonalised
 from fwjax._reformulate.reformulation import Reformulator
 
 
@@ -103,7 +104,7 @@ class BurerMonteiro(Algorithm):
 
     max_steps: ClassVar[int] = 2000
     tolerance: ClassVar[float] = 1e-6
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face,)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_primal_face, orthogonalised)
     feels_units: ClassVar[bool] = True
     proves_infeasibility: ClassVar[bool] = False
 

@@ -26,6 +26,7 @@ from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
 from fwjax._reformulate.pad.constraints import step_cost
+from fwjax._reformulate.orthogonal import orthogonalised
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
 
@@ -47,7 +48,7 @@ class PrimalDual(Method):
 @dataclass(frozen=True)
 class Mehrotra(Algorithm):
     max_steps: ClassVar[int] = 200
-    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, decomposed)
+    reformulations: ClassVar[tuple[Reformulator, ...]] = (on_face, independent, orthogonalised, decomposed)
     takes_every_cone: ClassVar[bool] = True
     takes_second_order: ClassVar[bool] = True
     is_interior: ClassVar[bool] = True

@@ -22,6 +22,7 @@ from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.status import Duality, Status, is_ray
 from fwjax._judge.verdict import loose_tolerance, reviewed
 from fwjax._linalg import stop_gradient, xp
+from fwjax._linalg.basic import product
 from fwjax._linalg.gather import assemble, beside
 from fwjax._reformulate import tables
 from fwjax._reformulate.faces.face import KEPT
@@ -133,7 +134,7 @@ def _tilt(restriction: Restriction, Y: Sequence[Any], Z: Sequence[Any], objectiv
         return 0
     kept = [(level[:, :, None] == KEPT) & (level[:, None, :] == KEPT) for level in restriction.levels]
     own, other = (linalg.norm([xp.where(kept[k], M[k], 0) for k in turned]) for M in (Y, Z))
-    effect = face.known.accuracy.noise**0.5 * linalg.norm([_product(Y[k], Z[k]) for k in turned])
+    effect = face.known.accuracy.noise**0.5 * linalg.norm([product(Y[k], Z[k]) for k in turned])
     share = effect / (1 + 2 * abs(objective) + own * other)
     return xp.where(share > _GROSS, share, 0)
 
@@ -237,19 +238,15 @@ def _complementary(
         both = xp.concatenate([(M - size * I)[None], beside(M, change.astype(M.dtype))])
         both = (both * rows[None, :, :, None])[:, :, rows.any(0)]
         images += [
-            part.reshape(len(both), -1) for part in (_product(both, weight[None]), real.eps**_LESSER * both)
+            part.reshape(len(both), -1) for part in (product(both, weight[None]), real.eps**_LESSER * both)
         ]
     J = xp.hstack(images)
-    gram = _product(J[1:].conj(), J.T).real
+    gram = product(J[1:].conj(), J.T).real
     normal = gram[:, 1:] + 100 * real.eps * np.eye(len(gram), dtype=real.dtype)
     factor, weights = linalg.inverse_factor(stop_gradient(normal)[None])[0], 0 * gram[:, :1]
     for _ in range(3):  # with the factor held fixed, each refinement makes one more derivative exact
-        weights = weights - _product(factor.T, _product(factor, gram[:, :1] + _product(normal, weights)))
+        weights = weights - product(factor.T, product(factor, gram[:, :1] + product(normal, weights)))
     return moves.added(xp.where(xp.isfinite(weights), weights, 0)[:, 0], stacks, vector)
-
-
-def _product(A: Any, B: Any) -> Any:
-    return A @ B if linalg.namespace(A, B) is np else linalg.matmul(A, B)
 
 
 def _moves(restriction: Restriction, is_dual: bool, combinations: np.ndarray) -> _Moves:
@@ -306,5 +303,5 @@ def _factors(restriction: Restriction, V: Sequence[Any]) -> tuple[Any, ...]:
         values = flat([np.zeros(0, dtype), *(v for v, _ in own)])
         factor = assemble(values, np.concatenate([np.zeros(0, int), *at]), count * n * w).reshape(count, n, w)
         T = restriction.face.bases[k]
-        factors.append(factor if T is None else _product(beside(factor, T.astype(dtype)), factor))
+        factors.append(factor if T is None else product(beside(factor, T.astype(dtype)), factor))
     return tuple(factors)
