@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 
 class Family(NamedTuple):
@@ -35,6 +36,11 @@ def basis(n):
     return E
 
 
+def solved(J, r):
+    """By least squares, since J is singular at a tie."""
+    return scipy.linalg.lstsq(J, r, 1e-14, lapack_driver="gelsy")[0]
+
+
 def reference(C, A, b, G, mu=0.0):
     """The point with X S = mu I, and the gradients of <G, X> in C, A and b.
 
@@ -53,14 +59,20 @@ def reference(C, A, b, G, mu=0.0):
 
     X, y = np.eye(n), -3 * np.linalg.norm(C, 2) * np.eye(m)[0]
     size = max(1, abs(C).max() / 100)  # rounding grows with the cost
+    is_near, polishes = False, 0
     for _ in range(100):
         S = slack(y)
         gap = np.vdot(X, S) / n
-        target = max(mu, gap / 5 if gap > 1e-9 * size else 0)
+        target = max(mu, gap / 5 if gap > 1e-9 else 0)
         residual = np.append(flat @ (target * np.eye(n) - X @ S).ravel(), b - np.tensordot(A, X, 2))
         if gap / 5 <= max(mu, 1e-13 * size) and np.linalg.norm(residual) < 1e-12 * n * size:
+            is_near = True
+        # Near a change of rank, a small residual still leaves the gradient far off.
+        move = (solved if is_near else np.linalg.solve)(jacobian(X, S), residual)
+        polishes += is_near
+        if is_near and (np.linalg.norm(move) < 1e-10 or polishes > 6 or np.linalg.norm(move) > 1e-2):
             break
-        dx, dy = np.split(np.linalg.solve(jacobian(X, S), residual), [len(E)])
+        dx, dy = np.split(move, [len(E)])
         dX, step = np.tensordot(dx, E, 1), 1.0
         while target and np.linalg.eigvalsh([X + step / 0.9 * dX, slack(y + step / 0.9 * dy)]).min() <= 0:
             step *= 0.8
@@ -69,7 +81,7 @@ def reference(C, A, b, G, mu=0.0):
         raise RuntimeError("The reference did not converge.")
     assert np.linalg.eigvalsh([X, S]).min() > -1e-10 * size
 
-    w, v = np.split(np.linalg.solve(jacobian(X, S).T, np.append(flat @ G.ravel(), np.zeros(m))), [len(E)])
+    w, v = np.split(solved(jacobian(X, S).T, np.append(flat @ G.ravel(), np.zeros(m))), [len(E)])
     W = np.tensordot(w, E, 1)
     d_C = -(W @ X + X @ W) / 2
     return X, (d_C, -y[:, None, None] * d_C - v[:, None, None] * X, v)

@@ -87,7 +87,9 @@ def with_a_constant(rng, member):
 
 
 def with_a_penalty(rng, member):
-    member = member._replace(C=member.C + 10.0 ** rng.choice([3, 4, 5]))
+    """On the sum of X's entries, or on a random direction."""
+    v = np.ones(N) if rng.random() < 0.5 else rng.normal(size=N)
+    member = member._replace(C=member.C + 10.0 ** rng.choice([3, 4, 5]) * np.outer(v, v))
     return member, member, np.eye(N)
 
 

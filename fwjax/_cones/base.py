@@ -82,6 +82,9 @@ class Elimination(Protocol):
     def rounded(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The point's X and S, with zeros for the eigenvalues that tend to zero."""
 
+    def faces(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same with ones for the other eigenvalues, so that the data's units play no part."""
+
 
 class Cone(abc.ABC):
     """A subclass is a frozen dataclass, registered as a pytree. Its methods take whole stacks."""

@@ -256,3 +256,9 @@ class _Central(NamedTuple):
         gap = _SLACK * dot(x, s)
         is_slack = (dot(x, x) * dot(s, s) < gap**2) & (dot(s, s) > _SLACK * gap)
         return stack(jnp.where(is_slack, 0, x)), S
+
+    def faces(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A ray is all that a face can be, so only the common scale is taken out."""
+        x, s = (side.reshape(self.s.shape) for side in self.rounded(X, S))
+        size = jnp.sqrt(dot(x, x) + dot(s, s))
+        return stack(x / size), stack(s / size)

@@ -216,3 +216,6 @@ class _Commuting(NamedTuple):
             return stack(jnp.where(_is_head(self.axis), first + second, (first - second) * self.axis))
 
         return part(1), part(-1)
+
+    def faces(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._replace(clear=jnp.sign(self.clear)).rounded(X, S)

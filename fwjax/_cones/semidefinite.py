@@ -166,3 +166,6 @@ class _Commuting(NamedTuple):
             matmul(self.Q * jnp.maximum(jnp.stack([self.clear, -self.clear]), 0)[..., None, :], adj(self.Q))
         )
         return X, S
+
+    def faces(self, X: jax.Array, S: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._replace(clear=jnp.sign(self.clear)).rounded(X, S)

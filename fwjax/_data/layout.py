@@ -50,7 +50,12 @@ def flat(stacks: Sequence[Any]) -> Any:
 def unflat(entries: Any, like: Sequence[Any]) -> Stacks:
     """The inverse of `flat`."""
     parts = linalg.xp.split(entries, np.cumsum([stack.size for stack in like])[:-1])
-    return tuple(part.reshape(stack.shape) for part, stack in zip(parts, like, strict=True))
+    # An empty slice of a concatenation stops a pass of jaxlib 0.10.2, and LAPACK's calls are then not found.
+    zeros = linalg.namespace(entries).zeros
+    return tuple(
+        part.reshape(stack.shape) if stack.size else zeros(stack.shape, part.dtype)
+        for part, stack in zip(parts, like, strict=True)
+    )
 
 
 def real_vector(stacks: Sequence[jax.Array]) -> jax.Array:
@@ -58,7 +63,7 @@ def real_vector(stacks: Sequence[jax.Array]) -> jax.Array:
     return flat([part for X in stacks for part in ((X.real, X.imag) if X.dtype.kind == "c" else (X,))])
 
 
-def from_real_vector(vector: jax.Array, like: Sequence[jax.Array]) -> Stacks:
+def from_real_vector(vector: jax.Array, like: Sequence[Any]) -> Stacks:
     """The inverse of `real_vector`."""
     parts = iter(unflat(vector, [X for X in like for _ in range(1 + (X.dtype.kind == "c"))]))
     return tuple(

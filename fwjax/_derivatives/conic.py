@@ -8,7 +8,7 @@ central path that system has the Schur complement of the methods; near it, refin
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,10 +22,9 @@ from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
 from fwjax._derivatives.refine import refine
-from fwjax._derivatives.rule import tangent
+from fwjax._derivatives.rule import Solver, linear_solve, tangent
 from fwjax._judge.quality import balance, own_size, spread
 from fwjax._linalg import norm
-from fwjax._linalg.basic import total
 from fwjax._methods.driver import Outcome
 from fwjax._systems.factorise import factorise
 
@@ -205,7 +204,7 @@ def _solve_linearised(
 ) -> Point:
     def refined(
         apply: Callable[..., Point], approximate: Callable[..., Point], r: Point, is_adjoint: bool
-    ) -> Point:
+    ) -> tuple[Point, jax.Array]:
         def correction(rhs: Point, d: Point, is_tie: jax.Array) -> tuple[Point, Point]:
             # The least difference between the point and the inverse's would leave a part of the jump.
             system, (limit, rounded) = linalg.inside_loop((inverse, ends[:2]), d.y)
@@ -213,32 +212,34 @@ def _solve_linearised(
             residual = jax.tree.map(jnp.subtract, rhs, image)
             return residual, approximate(system, residual)
 
-        d = refine(correction, r, is_wanted, is_adjoint)
-        is_sure = norm(d[is_adjoint:]) <= ends.largest * norm(r)
-        return jax.tree.map(lambda d: jnp.where(is_sure, d, jnp.nan), d)
+        def misfit(d: Point) -> jax.Array:
+            dX, dS = (d.S, inverse.program.A.adjoint(d.y)) if is_adjoint else (d.X, d.S)
+            return off_the_faces(inverse.program, inverse.parts, inverse.point, dX, dS)
+
+        d, error = refine(correction, misfit, r, is_wanted, is_adjoint)
+        return d, jnp.where(norm(d[is_adjoint:]) <= ends.largest * norm(r), error, jnp.inf)
 
     solve = functools.partial(refined, linearised_at, _CentralInverse.solve, is_adjoint=False)
     solve_adjoint = functools.partial(
         refined, _linearised_adjoint, _CentralInverse.solve_adjoint, is_adjoint=True
     )
-    return linear_solve(program, point, rhs, solve, solve_adjoint)
+    return solve_conditions(program, point, rhs, solve, solve_adjoint)
 
 
-def linear_solve(program: Program, point: Point, rhs: Point, solve: Any, solve_adjoint: Any) -> Point:
-    """The solution of the linearised conditions, by a function that solves them and one for their adjoint."""
+def off_the_faces(
+    program: Program, parts: Sequence[Elimination], point: Point, dX: Stacks, dS: Stacks
+) -> jax.Array:
+    """How far a change turns X and S out of their faces. One that also keeps the equations is that of a tie."""
+    X, S = zip(*(part.faces(*at) for part, *at in zip(parts, point.X, point.S, strict=True)), strict=True)
+    return norm(program.each(lambda cone, *at: cone.linearised(*at), X, S, dX, dS))
 
-    @linalg.standard_promotion
-    def transposed(_: Any, r: Point) -> Point:
-        # JAX's transpose is the conjugate of the adjoint. Only the Hermitian part of a block counts.
-        r = r._replace(X=tuple(linalg.sym(X.conj()) for X in r.X), S=tuple(linalg.sym(S.conj()) for S in r.S))
-        return jax.tree.map(jnp.conj, solve_adjoint(r))
 
-    # JAX transposes a linear solve only if every part of its right-hand side depends on the tangents.
-    zero = 0 * total(part.ravel()[:1].real.sum() for part in jax.tree.leaves(rhs))
-    rhs, linearised = (
-        jax.tree.map(lambda part: part + zero, rhs),
-        functools.partial(linearised_at, program, point),
-    )
-    return lax.custom_linear_solve(
-        linearised, rhs, linalg.standard_promotion(lambda _, r: solve(r)), transposed
-    )
+def solve_conditions(
+    program: Program, point: Point, rhs: Point, solve: Solver[Point], solve_adjoint: Solver[Point]
+) -> Point:
+    """`linear_solve` for the conditions at `point`."""
+
+    def of_hermitian_part(r: Point) -> tuple[Point, jax.Array]:
+        return solve_adjoint(r._replace(X=tuple(map(linalg.sym, r.X)), S=tuple(map(linalg.sym, r.S))))
+
+    return linear_solve(functools.partial(linearised_at, program, point), rhs, solve, of_hermitian_part)

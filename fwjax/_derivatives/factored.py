@@ -19,8 +19,8 @@ from fwjax import _linalg as linalg
 from fwjax._data.layout import Stacks, flat
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
-from fwjax._derivatives.minres import least_squares, minres, most_products
-from fwjax._derivatives.rule import tangent
+from fwjax._derivatives.minres import without_jump
+from fwjax._derivatives.rule import linear_solve, tangent
 from fwjax._linalg import norm
 from fwjax._methods.driver import Outcome
 from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
@@ -44,9 +44,9 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
     def lagrangian(z: jax.Array, data: FactoredProgram) -> jax.Array:
         return data.lagrangian(*unpack(z))
 
-    @linalg.standard_promotion
-    def solve(hessian: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
+    def solve(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
         projections = list(map(_without_rotation, fixed))
+        across = [_across_range(V, tol) for V in fixed]
 
         def unturned(d: jax.Array) -> jax.Array:
             (dV, du), dy = unpack(d)
@@ -56,12 +56,12 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
         def product(d: jax.Array) -> jax.Array:
             return unturned(hessian(d))
 
-        rhs, most = unturned(rhs), most_products(rhs)
-        d = unturned(minres(product, rhs, tol, most))
-        image, least = product(d), _least_curvature(fixed, tol)
-        is_found = norm(image - rhs) <= jnp.sqrt(tol) * norm(rhs)
-        is_tie = ~is_found | (abs(linalg.inner(d, image)) < least * linalg.inner(d, d))
-        return linalg.when(is_tie, lambda _: unturned(least_squares(product, rhs, least, most)), d)
+        def misfit(d: jax.Array) -> jax.Array:
+            dV = unpack(d)[0].V
+            return jnp.hypot(norm(product(d)), norm([p(U) for p, U in zip(across, dV, strict=True)]))
+
+        d, error = without_jump(product, misfit, unturned(rhs), tol, _least_curvature(fixed, tol))
+        return unturned(d), error
 
     with jax.default_matmul_precision("highest"):
         # The envelope theorem gives the objectives' tangent without a solve.
@@ -69,7 +69,7 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
             lambda data: jax.value_and_grad(lagrangian)(z, data), (program,), (d_program,)
         )[1]
         hessian = jax.linearize(lambda z: jax.grad(lagrangian)(z, program), z)[1]
-        d_z = lax.custom_linear_solve(hessian, jnp.where(has_optimum, -change, 0), solve, symmetric=True)
+        d_z = linear_solve(hessian, jnp.where(has_optimum, -change, 0), solve, solve)
     d_point = Point(*unpack(jnp.where(has_optimum, d_z, 0)), jnp.zeros_like(point.shift))
     return d_point, (jnp.where(has_optimum, d_objective, 0),) * 2
 
@@ -89,6 +89,13 @@ def _packed(x: Primal, y: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], t
         return Primal(tuple(lax.complex(*V) if len(V) == 2 else V[0] for V in parts), u), y
 
     return z, unpack
+
+
+def _across_range(V: jax.Array, least: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The projection off the eigenvectors of V V' whose eigenvalues are above `least`."""
+    values, Q = linalg.eigh(linalg.matmul(linalg.adj(V), V))
+    basis = linalg.matmul(V, Q) * jnp.where(values > least, lax.rsqrt(values), 0)[..., None, :]
+    return lambda U: U - linalg.matmul(basis, linalg.matmul(linalg.adj(basis), U))
 
 
 def _without_rotation(V: jax.Array) -> Callable[[jax.Array], jax.Array]:

@@ -13,6 +13,8 @@ from fwjax._linalg import norm
 
 _MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
 
+Map = Callable[[jax.Array], jax.Array]
+
 
 class _Column(NamedTuple):
     """A Lanczos vector, the rotation that cleared its column's last entry, and its direction for x."""
@@ -32,7 +34,7 @@ class _Loop(NamedTuple):
     number: jax.Array
 
 
-def minres(apply: Callable[[jax.Array], jax.Array], rhs: jax.Array, tol: jax.Array, most: int) -> jax.Array:
+def minres(apply: Map, rhs: jax.Array, tol: jax.Array, most: int) -> jax.Array:
     """The real vector x with |apply(x) - rhs| <= tol |rhs|, or the nearest to it in `most` products."""
     size = norm(rhs)
 
@@ -63,10 +65,22 @@ def most_products(rhs: jax.Array) -> int:
     return min(_MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN * len(rhs))
 
 
-def least_squares(
-    apply: Callable[[jax.Array], jax.Array], rhs: jax.Array, least: jax.Array, most: int
-) -> jax.Array:
-    """By the normal equations, which end before they resolve the eigenvalues below `least`; or else NaN."""
-    slope = apply(rhs)
-    x = minres(lambda x: apply(apply(x)), slope, least * norm(rhs) / norm(slope), most)
-    return jnp.where(norm(apply(apply(x) - rhs)) <= 2 * least * norm(rhs), x, jnp.nan)
+def without_jump(
+    apply: Map, misfit: Map, rhs: jax.Array, tol: jax.Array, least: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The solution of a system that is singular at a tie, and its relative error.
+
+    `misfit` says how far a direction is from one of a tie, in a way that does not depend on the data's units.
+    A small eigenvalue does, so it alone is no sign of one. At a tie the normal equations are solved, and they
+    end before they resolve the eigenvalues below `least`.
+    """
+    most, size = most_products(rhs), norm(rhs)
+    x = minres(apply, rhs, tol, most)
+    is_regular = (norm(apply(x) - rhs) <= least * size) & (misfit(x) >= least * norm(x))
+
+    def least_squares(_: object) -> tuple[jax.Array, jax.Array]:
+        slope = apply(rhs)
+        x = minres(lambda x: apply(apply(x)), slope, least * size / norm(slope), most)
+        return x, misfit(apply(x) - rhs) / size
+
+    return linalg.when(~is_regular, least_squares, (x, 0 * size))

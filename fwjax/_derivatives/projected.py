@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._cones.base import Mus
 from fwjax._data.layout import Stacks, from_real_vector, real_vector
 from fwjax._data.program import Point
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
-from fwjax._derivatives.conic import conditions_at, lagrangian, linear_solve
-from fwjax._derivatives.minres import least_squares, minres, most_products
+from fwjax._derivatives.conic import conditions_at, lagrangian, off_the_faces, solve_conditions
+from fwjax._derivatives.minres import without_jump
 from fwjax._derivatives.rule import tangent
 from fwjax._judge.quality import balance, own_size
 from fwjax._linalg import norm
@@ -30,6 +31,7 @@ from fwjax._methods.driver import Outcome
 
 _MARGIN = 10  # the system is consistent only to the point's accuracy, so its residual is this much larger
 _FLAT = 0.6  # the eigenvalue below which a direction is one of a tie, as a power of that residual
+_ZERO = 100  # times that residual: the eigenvalues of X + S that count as zero
 
 
 @tangent.register
@@ -47,7 +49,7 @@ def _(program: SplitProgram, settings: Settings, outcome: Outcome, d_program: An
             return conditions_at(data, point, [0] * len(data.cones)), lagrangian(data, point)
 
         change, d_objective = jax.jvp(conditions, (program,), (d_program,))[1]
-        d_point = linear_solve(
+        d_point = solve_conditions(
             program, point, jax.tree.map(jnp.negative, change), system.solve, system.solve_adjoint
         )
     return jax.tree.map(
@@ -64,6 +66,11 @@ class _System:
         self.program, self.tol, self.is_wanted = program, tol, is_wanted
         least = jnp.finfo(tol.dtype).eps * (1 + norm((point.X, point.S)))
         self.parts = program.each(lambda cone, X, S: cone.split(X - S, least), point.X, point.S)
+        # An eigenvalue is zero only if it is small beside the objective too: a penalty inflates |S|.
+        size = norm((point.X, point.S))
+        zero = _ZERO * tol * jnp.minimum(size, own_size(program, point) / size)
+        self.point, mus = point, Mus(least, least, zero)
+        self.ranks = program.each(lambda cone, X, S: cone.eliminate(X, S, mus), point.X, point.S)
 
     def _lifted(self, r: Stacks) -> Stacks:
         return tuple(part.lift(own) for part, own in zip(self.parts, r, strict=True))
@@ -77,8 +84,13 @@ class _System:
         dV = from_real_vector(v, self.program.C)
         return real_vector(_sum(self._halves(dV)[1], constrained_part(self.program, dV)))
 
-    def _solved(self, a: Stacks, b: Stacks, r: Point) -> tuple[Stacks, Point]:
-        """dV; and the dX, dy, (P - I) dV and du that meet the equations r.y and r.u, with A*(dy) = -dS."""
+    def _misfit(self, v: jax.Array) -> jax.Array:
+        halves = self._halves(from_real_vector(v, self.program.C))
+        turn = off_the_faces(self.program, self.ranks, self.point, *halves)
+        return jnp.hypot(norm(self._product(v)), turn)
+
+    def _solved(self, a: Stacks, b: Stacks, r: Point) -> tuple[Stacks, Point, jax.Array]:
+        """dV; the dX, dy, (P - I) dV and du that meet r.y and r.u, with A*(dy) = -dS; and the error."""
         program = self.program
 
         def multipliers(dX: Stacks, dS: Stacks) -> tuple[jax.Array, jax.Array]:
@@ -88,21 +100,17 @@ class _System:
         rhs = jnp.where(
             self.is_wanted, 2 * real_vector(constrained_part(program, excess)) - real_vector(excess), 0
         )
-        most, least = most_products(rhs), self.tol**_FLAT
-        v = minres(self._product, rhs, self.tol, most)
-        is_regular = (norm(self._product(v) - rhs) <= least * norm(rhs)) & (least * norm(v) <= norm(rhs))
-        dV = from_real_vector(
-            linalg.when(~is_regular, lambda _: least_squares(self._product, rhs, least, most), v), a
-        )
+        v, error = without_jump(self._product, self._misfit, rhs, self.tol, self.tol**_FLAT)
+        dV = from_real_vector(v, a)
         positive, negative = self._halves(dV)
         dy, du = multipliers(dX := _sum(positive, a), _sum(negative, b))
-        return dV, Point(dX, dy, negative, du)
+        return dV, Point(dX, dy, negative, du), error
 
-    def solve(self, r: Point) -> Point:
+    def solve(self, r: Point) -> tuple[Point, jax.Array]:
         lifted = self._lifted(r.X)
-        d = self._solved(lifted, _sum(lifted, r.S), r)[1]
-        return d._replace(S=_sum(d.S, lifted))
+        _, d, error = self._solved(lifted, _sum(lifted, r.S), r)
+        return d._replace(S=_sum(d.S, lifted)), error
 
-    def solve_adjoint(self, r: Point) -> Point:
-        dV, d = self._solved(jax.tree.map(jnp.negative, r.S), r.X, r)
-        return Point(self._lifted(dV), d.y, d.X, d.u)
+    def solve_adjoint(self, r: Point) -> tuple[Point, jax.Array]:
+        dV, d, error = self._solved(jax.tree.map(jnp.negative, r.S), r.X, r)
+        return Point(self._lifted(dV), d.y, d.X, d.u), error

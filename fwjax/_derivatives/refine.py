@@ -1,4 +1,4 @@
-"""Iterative refinement that leaves out the jump at a tie, and says when it has failed.
+"""Iterative refinement that leaves out the jump at a tie, and estimates its error.
 
 At a tie the system J d = r is singular. The approximate inverse R stays regular, so along J's null space
 every sweep adds the same huge step. That is the jump, and the residual that no sweep removes is the part of r
@@ -23,15 +23,16 @@ _LEAST_SWEEPS = 5  # of a round with a jump, which hides how far the rest has co
 _MAX_SWEEPS = 80
 _LEAST_GAIN = 0.8  # a step that is not so much smaller than the last one is a jump, rounding, or divergence
 _POINT_ERROR = 30  # of the point at which J is taken, in roundings
-# For each precision, the relative error above which a derivative is NaN; and the share of r that it is
-# relative to where a block of d vanishes.
-_ACCEPTED = {64: (1e-3, 1), 32: (5e-2, 1e-3)}
+_MOST_GAIN = 1e6  # a step that is so many times its residual is along a tie, where its size does not matter
+# For each precision, the fraction of r that an error is relative to where a block of d vanishes.
+_FLOOR = {64: 1, 32: 1e-3}
 
 
 class _Sweep(NamedTuple):
     """The solution `d` for `rhs` after `count` sweeps of this round, and the size of its last `step`.
 
     From the second round on it `is_tie`, and from the third `jump` is the step with which the last one ended.
+    `left_out` is the fraction of r that was taken for the cause of a jump, though it is not.
     """
 
     rhs: Point
@@ -42,17 +43,19 @@ class _Sweep(NamedTuple):
     is_tie: jax.Array
     error: jax.Array
     goes_on: jax.Array
+    left_out: jax.Array
 
 
 def refine(
     correction: Callable[[Point, Point, jax.Array], tuple[Point, Point]],
+    misfit: Callable[[Point], jax.Array],
     rhs: Point,
     is_wanted: jax.Array,
     is_adjoint: bool,
-) -> Point:
-    """The solution of a linear system: zero unless `is_wanted`, and NaN if the arithmetic cannot resolve it.
+) -> tuple[Point, jax.Array]:
+    """The solution of a linear system, which is zero unless `is_wanted`; and its relative error.
 
-    `correction(rhs, d, is_tie)` gives the residual of d, and R times that.
+    `correction(rhs, d, is_tie)` gives the residual of d, and R times that. `misfit` is zero along a tie.
     """
 
     def length(d: Point) -> jax.Array:
@@ -60,9 +63,11 @@ def refine(
         return norm(d[is_adjoint:])
 
     unit, real = norm(rhs), jnp.finfo(rhs.y.dtype)
-    tol, (accepted, share) = default_tolerance(real.dtype) / 10, _ACCEPTED[real.bits]
+    tol, share = default_tolerance(real.dtype) / 10, _FLOOR[real.bits]
     zero, nothing = jnp.zeros_like(unit), jax.tree.map(jnp.zeros_like, rhs)
-    first = _Sweep(rhs, zero + jnp.inf, nothing, jnp.int32(0), zero, jnp.asarray(False), zero, is_wanted)
+    first = _Sweep(
+        rhs, zero + jnp.inf, nothing, jnp.int32(0), zero, jnp.asarray(False), zero, is_wanted, zero
+    )
 
     def sweep(carry: tuple[_Sweep, jax.Array]) -> tuple[_Sweep, jax.Array]:
         old, number = carry
@@ -72,6 +77,9 @@ def refine(
         # The next sweep would shrink the step as this one did. One that stays has been added in every sweep.
         is_stuck = (count > 2) & ~(ratio < _LEAST_GAIN)
         error = jnp.where(is_stuck, count, jnp.clip(ratio, 1 / CLEAR_RANK, 1)) * step / size
+        cause = norm(residual) / (unit + real.tiny)
+        if real.bits == 64:
+            error = jnp.minimum(error, _MOST_GAIN * cause)
         has_jump = is_stuck & (error > tol**0.5 / 10)
         is_over = is_stuck & (~has_jump | (count >= _LEAST_SWEEPS))
         # In float32 a jump's rounding is as large as the rest of the solution.
@@ -80,7 +88,13 @@ def refine(
         rest, jump = linalg.select(
             old.is_tie, (jax.tree.map(jnp.subtract, old.rhs, residual), step), first[:2]
         )
-        again = first._replace(rhs=rest, jump=jump, is_tie=restarts, error=first.jump)
+        is_cut = old.goes_on & restarts & old.is_tie
+        wrong = linalg.if_needed(
+            is_cut, lambda: jnp.where(is_cut, cause * misfit(change) / step, 0), lambda: 0 * zero
+        )
+        again = first._replace(
+            rhs=rest, jump=jump, is_tie=restarts, error=first.jump, left_out=old.left_out + wrong
+        )
         new = linalg.select(restarts, again, old._replace(d=d, count=count, step=step, error=error))
         new = new._replace(goes_on=goes_on)
         return linalg.select(old.goes_on, new, old), number + 1
@@ -91,5 +105,5 @@ def refine(
     error = last.error * (length(last.d) + share * unit)
     if real.bits == 32:
         error += _POINT_ERROR * real.eps * blocks.max() ** 2 / (unit + real.tiny)
-    is_sure = error <= accepted * (blocks[int(is_adjoint) :].min() + share * unit)
-    return jax.tree.map(lambda d: jnp.where(is_sure, d, jnp.nan), last.d)
+    size = blocks[int(is_adjoint) :].min() + share * unit + real.tiny
+    return last.d, jnp.maximum(error / size, last.left_out)

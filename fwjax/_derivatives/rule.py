@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import from_real_vector, real_vector
 from fwjax._data.settings import Settings
 from fwjax._data.status import Status
 from fwjax._methods.algorithm import Algorithm
 from fwjax._methods.driver import Outcome
+
+T = TypeVar("T")
+Solver = Callable[[T], tuple[T, jax.Array]]
+
+_ACCEPTED = {64: 1e-3, 32: 5e-2}  # for each precision, the relative error above which a derivative is NaN
 
 
 class Run(NamedTuple):
@@ -33,6 +40,33 @@ Result = tuple[Outcome, tuple[jax.Array, jax.Array]]
 def tangent(program: Any, settings: Settings, outcome: Outcome, d_program: Any, d_smoothing: Any) -> Any:
     """The tangents of the point and of its two objectives. Each type of program registers its own."""
     raise NotImplementedError(type(program))
+
+
+def linear_solve(apply: Callable[[T], T], rhs: T, solve: Solver[T], solve_adjoint: Solver[T]) -> T:
+    """The solution of the linearised conditions `apply`, or NaN if solving them has failed.
+
+    A solver gives a solution and its relative error. What it has left out counts as an error, unless the
+    problem's solution is not unique in that direction.
+    """
+    leaves, structure = jax.tree.flatten(rhs)
+
+    # On one real vector the transpose is the adjoint, and JAX can transpose the solve at every order.
+    def packed(tree: T) -> jax.Array:
+        return real_vector(jax.tree.leaves(tree))
+
+    def unpacked(vector: jax.Array) -> T:
+        return jax.tree.unflatten(structure, from_real_vector(vector, like))
+
+    def checked(solver: Solver[T]) -> Callable[[object, jax.Array], jax.Array]:
+        def run(_: object, r: jax.Array) -> jax.Array:
+            d, error = solver(unpacked(r))
+            return jnp.where(error <= _ACCEPTED[jnp.finfo(r.dtype).bits], packed(d), jnp.nan)
+
+        return linalg.standard_promotion(run)
+
+    like = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    product = linalg.standard_promotion(lambda vector: packed(apply(unpacked(vector))))
+    return unpacked(lax.custom_linear_solve(product, packed(rhs), checked(solve), checked(solve_adjoint)))
 
 
 def differentiable(run: Run, history: int | None, verbose: bool) -> Result:

@@ -29,7 +29,7 @@ def beside(data: Any, table: np.ndarray) -> Any:
 def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     """Gather along `axis` at indices that are known to be in range, and so need no check."""
     at = (slice(None),) * axis + (index,)
-    return array[at] if namespace(array, index) is np else array.at[at].get(**_IN_RANGE)
+    return array[at] if namespace(array, index) is np else jnp.asarray(array).at[at].get(**_IN_RANGE)
 
 
 def pick(values: Any, index: np.ndarray) -> Any:

@@ -134,7 +134,7 @@ def _combination(stacks: Sequence[Any], problem: Problem) -> _Combination | None
 
 
 def _as_matrix(stacks: Sequence[Any]) -> Any:
-    """One row for each equation, and a real column for each entry: in SciPy's form, if any stack is sparse."""
+    """One row for each equation, and a real column for each entry. It is sparse if any stack is."""
     if not any(map(storage.is_sparse, stacks)):
         B = np.hstack([A.reshape(len(A), -1) for A in stacks])
         return np.hstack([B.real, B.imag]) if np.iscomplexobj(B) else B

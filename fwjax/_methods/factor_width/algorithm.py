@@ -33,8 +33,8 @@ from fwjax._methods.primal_dual import Mehrotra
 from fwjax._reformulate.arrows import as_semidefinite
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
-from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.orthogonal import orthogonalised
+from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Reformulator
 
 

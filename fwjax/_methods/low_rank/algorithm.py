@@ -148,7 +148,7 @@ class BurerMonteiro(Algorithm):
             nothing = rank.zeros(program.groups, widths[-1], program.b.dtype)
             start = Point(
                 Primal(nothing, jnp.zeros_like(program.c)),
-                jnp.zeros_like(program.b),
+                program.first_y,
                 jnp.zeros((), program.b.dtype),
             )
         is_valid = linalg.all_finite(start)

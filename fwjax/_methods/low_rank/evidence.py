@@ -7,8 +7,7 @@ t. Either point costs only about t times the trace of the other side's matrix, w
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,7 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._linalg import adj, matmul, norm
 from fwjax._methods.low_rank.certificate import is_definite
-from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, dot, moved
-from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
+from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, least_squares
 
 _MARGIN = 1e-2  # the most that a moved point's residual may be of its depth
 _MAX_PRODUCTS = 1000
@@ -38,7 +36,7 @@ def _of_primal(program: FactoredProgram, x: Primal, is_wanted: jax.Array) -> jax
     def image(d: Primal) -> jax.Array:
         return program.image(d.V, x.V, d.u)
 
-    d, left = _least_squares(image, program.traces, x, _MARGIN, is_wanted)
+    d, left = least_squares(image, program.traces, x, _MARGIN, is_wanted, _MAX_PRODUCTS)
     # Per unit of depth, the best t leaves the root of the residual times the second-order term.
     second_order = jnp.where(program.spheres.radii == 0, program.image(d.V, d.V, 0 * d.u), 0)
     return (left <= _MARGIN) & (norm(program.residual(x)) * abs(second_order).max(initial=0) <= _MARGIN)
@@ -54,34 +52,8 @@ def _of_dual(program: FactoredProgram, point: Point, tol: jax.Array, is_wanted: 
         return [weight * matmul(adj(v), Av) for v, Av, weight in products], linalg.matvec(program.F.T, w)
 
     target = [weight * G for G, weight in zip(gram, weights, strict=True)], jnp.zeros_like(program.c)
-    w, _ = _least_squares(image, target, point.y, _MARGIN**2, is_wanted)
+    w, _ = least_squares(image, target, point.y, _MARGIN**2, is_wanted, _MAX_PRODUCTS)
     depth = jnp.sqrt(tol) / 10
     y = program.shifted(point.y, point.shift) - 2 * depth * w
     is_feasible = norm(program.c - linalg.matvec(program.F.T, y)) <= 10 * _MARGIN * depth
     return is_feasible & is_definite(program, program.slack(y), -depth, is_wanted & is_feasible)
-
-
-class _Fit(NamedTuple):
-    x: Any
-    residual: Any
-
-
-def _least_squares(
-    image: Callable[[Any], Any], target: Any, like: Any, accuracy: float, is_wanted: jax.Array
-) -> tuple[Any, jax.Array]:
-    """An x whose `image` is within `accuracy` of `target`, or as near as is found; and the distance."""
-    transposed = jax.linear_transpose(image, like)
-
-    def precondition(old: _Fit, _: jax.Array) -> tuple[_Fit, Preconditioned]:
-        slope = jax.tree.map(jnp.conj, transposed(jax.tree.map(jnp.conj, old.residual))[0])
-        return old, Preconditioned(slope, dot(slope, slope))
-
-    def advance(old: _Fit, search: Any, energy: jax.Array, number: jax.Array) -> tuple[_Fit, jax.Array]:
-        product = image(search)
-        length = jnp.where(energy > 0, energy / dot(product, product), 0)
-        new = _Fit(moved(old.x, length, search), moved(old.residual, -length, product))
-        return new, (norm(new.residual) > accuracy) & (energy > 0) & (number < _MAX_PRODUCTS)
-
-    first = _Fit(jax.tree.map(jnp.zeros_like, like), target)
-    last = conjugate_gradients(precondition, advance, first, like, is_wanted, linalg.long_loop)
-    return last.x, norm(last.residual)

@@ -13,10 +13,12 @@ import numpy as np
 from fwjax import _linalg as linalg
 from fwjax._data.layout import Group, Stacks
 from fwjax._data.storage import Pattern
+from fwjax._linalg import norm
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import assemble, constant, take
 from fwjax._methods.low_rank.spheres import Spheres
 from fwjax._methods.low_rank.supports import Support, squared
+from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 
 
 class Primal(NamedTuple):
@@ -119,7 +121,8 @@ class FactoredProgram:
     """Minimise <C, V V'> + c'u subject to A(V V') + F u = b. It is linear in the user's data.
 
     Each row of (A, F) has norm 1 or 0. A row of V, and an eigenvalue of C, is typically of size 1.
-    `traces` is A(I). If it `fixes_the_diagonal`, each constraint is on one diagonal entry of its own.
+    `traces` is A(I), and `first_y` the multipliers to start from. If it `fixes_the_diagonal`, each constraint
+    is on one diagonal entry of its own.
     """
 
     C: Matrix
@@ -128,6 +131,7 @@ class FactoredProgram:
     c: jax.Array
     F: jax.Array
     traces: jax.Array
+    first_y: jax.Array
     spheres: Spheres
     units: Units
     is_valid: jax.Array
@@ -188,3 +192,32 @@ def dot(left: Any, right: Any) -> jax.Array:
 def moved(x: Any, length: Any, direction: Any) -> Any:
     """x + length * direction, for pytrees."""
     return jax.tree.map(lambda a, d: a + length * d, x, direction)
+
+
+class _Fit(NamedTuple):
+    x: Any
+    residual: Any
+
+
+def least_squares(
+    image: Callable[[Any], Any], target: Any, like: Any, accuracy: float, is_wanted: jax.Array, most: int
+) -> tuple[Any, jax.Array]:
+    """An x whose `image` is within `accuracy` of `target`, or as near as is found; and the distance."""
+    transposed = jax.linear_transpose(image, like)
+    eps = 1e3 * jnp.finfo(jax.tree.leaves(like)[0].dtype).eps  # a smaller slope is rounding
+
+    def precondition(old: _Fit, _: jax.Array) -> tuple[_Fit, Preconditioned]:
+        slope = jax.tree.map(jnp.conj, transposed(jax.tree.map(jnp.conj, old.residual))[0])
+        return old, Preconditioned(slope, dot(slope, slope))
+
+    def advance(old: _Fit, search: Any, energy: jax.Array, number: jax.Array) -> tuple[_Fit, jax.Array]:
+        product = image(search)
+        length = jnp.where(energy > 0, energy / dot(product, product), 0)
+        new = _Fit(moved(old.x, length, search), moved(old.residual, -length, product))
+        return new, (norm(new.residual) > accuracy) & (energy > (eps * norm(new.residual)) ** 2) & (
+            number < most
+        )
+
+    first = _Fit(jax.tree.map(jnp.zeros_like, like), target)
+    last = conjugate_gradients(precondition, advance, first, like, is_wanted, linalg.long_loop)
+    return last.x, norm(last.residual)

@@ -20,13 +20,12 @@ from fwjax._data.storage import Pattern, Sparse, is_sparse, mapped, row_sums, we
 from fwjax._linalg import norm
 from fwjax._linalg.basic import total
 from fwjax._linalg.gather import scatter, take
+from fwjax._methods.low_rank.constant import Constant
 from fwjax._methods.low_rank.program import FactoredProgram, Listed, Matrix, Part, Point, Primal, Term, Units
 from fwjax._methods.low_rank.spheres import Diagonals, Spheres
 from fwjax._methods.low_rank.supports import Full, indices, is_dense, placements
 from fwjax._reformulate import scale as scaling
 from fwjax._reformulate.scale import row_norms
-
-_CONSTANT = 0.1  # the share of the cost that must vary, or it is scaled without its constant
 
 
 class Scaling(NamedTuple):
@@ -55,7 +54,8 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
     data = scaling.Presolved.of(jax.tree.map(jnp.asarray, problem))
     spheres, d = _lengths(lax.stop_gradient(data))
     C_norm = len(spheres.owner) ** 0.5
-    constant, rest = _constant(lax.stop_gradient(data.scaled(d, scales_b=False)), spheres)
+    y, rest = Constant.of(lax.stop_gradient(data.scaled(d, scales_b=False)))
+    y *= C_norm / rest
     C, A, b, _, units, model, shared = data.scaled(d, C_norm / rest, scales_b=False)
     b_norm = _norm(lax.stop_gradient(b))
     diagonals = Diagonals.of(lax.stop_gradient(A[:-1]))
@@ -66,10 +66,11 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
         c=C[-1][0, :, 0, 0],
         F=A[-1][..., 0, 0],
         traces=scatter(diagonals.values, indices(diagonals.row), len(b)),
+        first_y=y,
         spheres=spheres,
         units=Units(
             objective=units.objective,
-            offset=jnp.where(rest < 1, -constant * C_norm / rest, model.offset),
+            offset=jnp.where(rest < 1, -linalg.inner(lax.stop_gradient(b), y), model.offset),
             least_size=jnp.minimum(1 / units.objective, b_norm * C_norm),
             primal=units.primal,
             free=units.free,
@@ -83,15 +84,6 @@ def scale(problem: Problem) -> tuple[FactoredProgram, Scaling]:
         fixes_the_diagonal=_fixes_the_diagonal(data.A),
     )
     return program, Scaling(shared, data.C[:-1], data.A[:-1])
-
-
-def _constant(data: scaling.Scaled, spheres: Spheres) -> tuple[jax.Array, jax.Array]:
-    """What a cost of norm 1 adds to every point on the spheres; and the norm of its rest, or 1."""
-    own = Diagonals.of(data.C[:-1])
-    diagonal = scatter(own.values, indices(own.index), len(spheres.owner))
-    constant = spheres.means(diagonal)
-    rest = jnp.sqrt(jnp.maximum(1 - linalg.inner(constant, constant), jnp.finfo(constant.dtype).eps))
-    return constant.sum(), jnp.where(rest < _CONSTANT, rest, 1)
 
 
 def _lengths(data: scaling.Presolved) -> tuple[Spheres, Stacks]:

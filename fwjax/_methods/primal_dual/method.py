@@ -25,8 +25,8 @@ from fwjax._methods.primal_dual.iterate import Iterate, Phase, cold_start, first
 from fwjax._reformulate.cliques import decomposed
 from fwjax._reformulate.dependent import independent
 from fwjax._reformulate.faces import on_face
-from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.orthogonal import orthogonalised
+from fwjax._reformulate.pad.constraints import step_cost
 from fwjax._reformulate.reformulation import Reformulator
 from fwjax._systems.factorise import require_memory
 

@@ -4,9 +4,9 @@ It finds the least t for which Z + t I is psd, among the members Z of the space 
 that is a feasible matrix X. Both have an interior, so a short interior-point method solves them to rounding.
 The search runs on concrete data while a function is traced, which is why it does not call the solver.
 
-Z counts if X + Z is definite. Otherwise further certificates follow it, and have leaked into it by the root of
-the gap. Newton's method then seeks a member with the rank of its large eigenvalues. Failing that, the search
-is repeated on the rows that Z uses, where it may be alone.
+Z counts if X + Z is definite. Otherwise further certificates follow it, and have leaked into it by the root
+of the gap. Newton's method then seeks a member with the rank of its large eigenvalues. Failing that, the
+search is repeated on the rows that Z uses, where it may be alone.
 """
 
 from __future__ import annotations
