@@ -130,7 +130,7 @@ def solve_as_given(
         fresh = call._replace(start=None, outline=None, history=None)._replace(**changes)
         return _along(choose(other, algorithm, settings, fresh), algorithm, fresh)
 
-    if call.is_plain and not call.is_smoothed:
+    if call.is_plain:
         for changes in _other_routes(problem, algorithm, route, call, lambda: solution):  # noqa: B023
             other = call._replace(start=None, **changes)
             way = choose(problem, algorithm, settings, other)
@@ -138,12 +138,14 @@ def solve_as_given(
             if rank_of(np.asarray(found.status)) < rank_of(np.asarray(solution.status)):
                 solution, route, call = found, way, other
 
+    if call.is_smoothed:  # the rest concerns the optimum
+        return solution
     if any(any(reformulation.relaxes) for reformulation in route.reformulations):
         if (zeroed := second_solves.without_multipliers(problem, solution, outline)) is not None:
             solution = zeroed
         elif has_two_sides and any(all(reformulation.relaxes) for reformulation in route.reformulations):
             solution = second_solves.with_dual_optimum(problem, solution, settings.tol, again)
-    if call.is_plain and not call.is_smoothed and algorithm.proves_infeasibility:
+    if call.is_plain and algorithm.proves_infeasibility:
         solution = second_solves.with_missing_point(
             problem, solution, settings.tol, lambda: again(problem, search=Search.NONE)
         )

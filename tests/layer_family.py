@@ -76,6 +76,8 @@ def reference(C, A, b, G, mu=0.0):
         dX, step = np.tensordot(dx, E, 1), 1.0
         while target and np.linalg.eigvalsh([X + step / 0.9 * dX, slack(y + step / 0.9 * dy)]).min() <= 0:
             step *= 0.8
+        if is_near and np.linalg.eigvalsh([X + dX, slack(y + dy)]).min() < -1e-10 * size:
+            break
         X, y = X + step * dX, y + step * dy
     else:
         raise RuntimeError("The reference did not converge.")

@@ -3,6 +3,7 @@
 Every member has one shape and traced data, so that a method compiles once. The loss is <G, X>.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import layer_family
 import numpy as np
 from layer_family import symmetric
 
-from fwjax import Problem, Status, solve
+from fwjax import ADMM, FactorWidth, LowRank, Problem, Status, solve
 
 N = M = 8
 
@@ -76,7 +77,7 @@ def mixed(rng, member):
 
 
 def in_a_basis(rng, member):
-    (C, A, b, G), T = member, with_condition(rng, N, 10)
+    (C, A, b, G), T = member, 3 * with_condition(rng, N, 10)
     return Member(T @ C @ T.T, T @ A @ T.T, b, T @ G @ T.T), member, np.linalg.inv(T)
 
 
@@ -93,10 +94,20 @@ def with_a_penalty(rng, member):
     return member, member, np.eye(N)
 
 
-WAYS = [as_given, mixed, in_a_basis, with_a_constant, with_a_penalty]
+def with_a_heavy_edge(rng, member):
+    """A large cost on one entry, which X cannot avoid."""
+    member = member._replace(C=member.C + 10.0 ** rng.choice([2, 3, 4]) * layer_family.basis(N)[1])
+    return member, member, np.eye(N)
+
+
+WAYS = [as_given, mixed, in_a_basis, with_a_constant, with_a_penalty, with_a_heavy_edge]
+# A heavy edge leaves the other entries of a theta problem's X near 1e-8, which is within rounding of a tie.
+CASES = [(f, way) for way in WAYS for f in FAMILIES if (f, way) != (theta, with_a_heavy_edge)]
+METHODS = {"PrimalDual": None, "FactorWidth": FactorWidth(2), "ADMM": ADMM(), "LowRank": LowRank()}
 FLOOR = 1e-3  # an error is relative to the reference or to this
 
 
+@functools.cache
 def draw(family, way, seed):
     """A member and its gradient."""
     rng = np.random.default_rng(seed)
@@ -113,11 +124,15 @@ def differentiated(method):
     return jax.jit(jax.grad(loss, has_aux=True))
 
 
+def error(found, expected):
+    return np.linalg.norm(found - expected) / max(np.linalg.norm(expected), FLOOR)
+
+
 def errors(gradient, family, way, count):
     """The relative errors of those members that are solved, and how many are not."""
     found = []
     for member, expected in (draw(family, way, seed) for seed in range(count)):
         d_C, status = gradient(*member)
         if status <= Status.ALMOST_OPTIMAL:
-            found.append(np.linalg.norm(d_C - expected) / max(np.linalg.norm(expected), FLOOR))
+            found.append(error(d_C, expected))
     return np.array(found), count - len(found)

@@ -166,6 +166,10 @@ class Cone(abc.ABC):
     @abc.abstractmethod
     def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> Elimination: ...
 
+    def eigenvalues(self, V: jax.Array) -> jax.Array:
+        """Those of a symmetric cone's stack, in any shape. Other cones have none."""
+        return jnp.zeros(0, V.real.dtype)
+
     def has_clear_rank(self, X: jax.Array, S: jax.Array, least: jax.Array) -> jax.Array:
         """Whether every eigenvalue of X + S exceeds `least`, so that it belongs to only one of them."""
         return self.is_inside(self.factor(X + S - least * self.centre(X), False)).all()

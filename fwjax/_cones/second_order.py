@@ -90,6 +90,9 @@ class SecondOrder(VectorCone):
     def complementarity(self, X: jax.Array, S: jax.Array, mu: Any) -> jax.Array:
         return stack(_product(self.rows(X), self.rows(S))) - mu * self.centre(X)
 
+    def eigenvalues(self, V: jax.Array) -> jax.Array:
+        return _spectrum(self.rows(V))[1]
+
     def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> _Commuting:
         axis, values = _spectrum(self.rows(X - S))
         x, chosen, clear = mu.central(values)

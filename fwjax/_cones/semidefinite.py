@@ -91,6 +91,9 @@ class Semidefinite(Cone):
         """Written out, since JAX's transposes of the small products take several times the kernels."""
         return sym(matmul(sym(r), S)), sym(matmul(sym(r), X))
 
+    def eigenvalues(self, V: jax.Array) -> jax.Array:
+        return linalg.eigh(V)[0]
+
     def eliminate(self, X: jax.Array, S: jax.Array, mu: Mus) -> _Commuting:
         difference, Q = linalg.eigh(X - S)
         x, chosen, clear = mu.central(difference)

@@ -8,6 +8,7 @@ central path that system has the Schur complement of the methods; near it, refin
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jax import lax
 
 from fwjax import _linalg as linalg
 from fwjax._cones.base import Elimination, Mus
-from fwjax._data.layout import Stacks
+from fwjax._data.layout import Stacks, flat
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
@@ -37,6 +38,7 @@ _LIMIT_GAIN, _LIMIT_ENOUGH, _LIMIT_REACHED = 0.55, 0.02, 1e-4
 # powers of eps. Its rounding grows like eps / mu, and its error like mu / s^2 at an eigenvalue s of X + S.
 _SAFE_MU = (0.7, 0.55)
 _DEGENERATE = 6  # times the root of mu: the eigenvalues of X + S that count as zero
+_UNEVEN = 100  # the ratio of the typical eigenvalues of X and S from which they are made alike
 _JUMP = 1e-2  # times 1 / mu: a derivative so large is that of a tie which nothing has told apart
 
 
@@ -49,7 +51,9 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
 
     with jax.default_matmul_precision("highest"):
         size = own_size(*lax.stop_gradient((program, point)))
-        factor = balance(*lax.stop_gradient((program, point)), size)
+        mu = lax.stop_gradient(linalg.inner(point.X, point.S) / program.degree)
+        zero = jnp.where(settings.is_smoothed, 0, _DEGENERATE * jnp.sqrt(mu))
+        factor = balance_of_spectra(*lax.stop_gradient((program, point)), size, zero, _DEGENERATE * zero)
         program, d_program = jax.jvp(lambda data: data.balanced(factor), (program,), (d_program,))
         point = point.balanced(factor)
         inverse = _CentralInverse.at(settings, *lax.stop_gradient((program, point)), size)
@@ -72,6 +76,28 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
             d_objectives = (jax.jvp(lambda data: lagrangian(data, point), (program,), (d_program,))[1],) * 2
 
     return jax.tree.map(lambda d: jnp.where(has_optimum, d, 0), (d_point, d_objectives))
+
+
+def balance_of_spectra(
+    program: Program, point: Point, size: jax.Array, zero: jax.Array, small: jax.Array
+) -> jax.Array:
+    """`balance`; or if that leaves X + S with an eigenvalue below `small`, one that goes by typical eigenvalues.
+
+    A penalty in the cost gives S one large eigenvalue, beside which its others would pass for `zero`.
+    """
+    factor = balance(program, point, size)
+    if program.Q is not None:
+        return factor
+    X, _, S, _ = point.balanced(factor)
+    is_clear = jnp.stack(program.each(lambda cone, *pair: cone.has_clear_rank(*pair, small), X, S)).all()
+
+    def corrected() -> jax.Array:
+        z = flat(program.each(lambda cone, X, S: cone.eigenvalues(X - S), X, S))
+        is_used = jnp.stack([z > zero, z < -zero])
+        x, s = jnp.where(is_used, jnp.log(abs(z))[None], 0).sum(1) / is_used.sum(1, dtype=z.dtype)
+        return factor * jnp.where(~is_clear & (abs(s - x) > math.log(_UNEVEN)), jnp.exp((s - x) / 2), 1)
+
+    return linalg.if_needed(~is_clear, corrected, lambda: factor)
 
 
 def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:

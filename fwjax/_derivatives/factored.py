@@ -23,7 +23,7 @@ from fwjax._derivatives.minres import without_jump
 from fwjax._derivatives.rule import linear_solve, tangent
 from fwjax._linalg import norm
 from fwjax._methods.driver import Outcome
-from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
+from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, dot
 from fwjax._methods.low_rank.schedule import goal
 
 _MARGIN = 10  # the system is consistent only to the point's accuracy, so its residual is this much larger
@@ -47,6 +47,9 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
     def solve(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
         projections = list(map(_without_rotation, fixed))
         across = [_across_range(V, tol) for V in fixed]
+        data, (x, y, _) = lax.stop_gradient((program, point))
+        size = data.units.least_size + abs(data.objective(x) + data.units.offset)
+        least, typical = _least_curvature(fixed, tol), jnp.minimum(1, size / dot(fixed, fixed))
 
         def unturned(d: jax.Array) -> jax.Array:
             (dV, du), dy = unpack(d)
@@ -57,10 +60,12 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
             return unturned(hessian(d))
 
         def misfit(d: jax.Array) -> jax.Array:
-            dV = unpack(d)[0].V
-            return jnp.hypot(norm(product(d)), norm([p(U) for p, U in zip(across, dV, strict=True)]))
+            """Out of V's range, a tie can lead only where S is zero beside the objective."""
+            out = tuple(p(U) for p, U in zip(across, unpack(d)[0].V, strict=True))
+            is_null = norm(data.slack(y).times(out)) <= least * typical * norm(out)
+            return jnp.hypot(norm(product(d)), jnp.where(is_null, 0, norm(out)))
 
-        d, error = without_jump(product, misfit, unturned(rhs), tol, _least_curvature(fixed, tol))
+        d, error = without_jump(product, misfit, unturned(rhs), tol, least)
         return unturned(d), error
 
     with jax.default_matmul_precision("highest"):

@@ -20,10 +20,16 @@ from fwjax._data.layout import Stacks, from_real_vector, real_vector
 from fwjax._data.program import Point
 from fwjax._data.settings import Settings
 from fwjax._data.status import is_solved
-from fwjax._derivatives.conic import conditions_at, lagrangian, off_the_faces, solve_conditions
+from fwjax._derivatives.conic import (
+    balance_of_spectra,
+    conditions_at,
+    lagrangian,
+    off_the_faces,
+    solve_conditions,
+)
 from fwjax._derivatives.minres import without_jump
 from fwjax._derivatives.rule import tangent
-from fwjax._judge.quality import balance, own_size
+from fwjax._judge.quality import own_size
 from fwjax._linalg import norm
 from fwjax._methods.admm.method import goal
 from fwjax._methods.admm.splitting import SplitProgram, constrained_part
@@ -40,10 +46,11 @@ def _(program: SplitProgram, settings: Settings, outcome: Outcome, d_program: An
     # A failed member is linearised at a harmless point, since zero times NaN is not zero.
     point = linalg.select(has_optimum, outcome.point, program.unit_point())
     with jax.default_matmul_precision("highest"):
-        factor = balance(*lax.stop_gradient((program, point)), own_size(*lax.stop_gradient((program, point))))
+        fixed, tol = lax.stop_gradient(((program, point), _MARGIN * goal(settings)))
+        factor = balance_of_spectra(*fixed, own_size(*fixed), tol, jnp.sqrt(tol))
         program, d_program = jax.jvp(lambda data: data.balanced(factor), (program,), (d_program,))
         point = point.balanced(factor)
-        system = _System(*lax.stop_gradient((program, point, _MARGIN * goal(settings))), has_optimum)
+        system = _System(*lax.stop_gradient((program, point)), tol, has_optimum)
 
         def conditions(data: SplitProgram) -> tuple[Point, jax.Array]:
             return conditions_at(data, point, [0] * len(data.cones)), lagrangian(data, point)
@@ -66,9 +73,7 @@ class _System:
         self.program, self.tol, self.is_wanted = program, tol, is_wanted
         least = jnp.finfo(tol.dtype).eps * (1 + norm((point.X, point.S)))
         self.parts = program.each(lambda cone, X, S: cone.split(X - S, least), point.X, point.S)
-        # An eigenvalue is zero only if it is small beside the objective too: a penalty inflates |S|.
-        size = norm((point.X, point.S))
-        zero = _ZERO * tol * jnp.minimum(size, own_size(program, point) / size)
+        zero = _ZERO * tol * jnp.minimum(norm(point.X), norm(point.S))
         self.point, mus = point, Mus(least, least, zero)
         self.ranks = program.each(lambda cone, X, S: cone.eliminate(X, S, mus), point.X, point.S)
 

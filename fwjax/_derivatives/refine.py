@@ -62,6 +62,10 @@ def refine(
         """The adjoint's first block, the multiplier of complementarity, can dwarf the gradients."""
         return norm(d[is_adjoint:])
 
+    def least_block(d: Point) -> jax.Array:
+        """What an error is relative to in the end, since either side may be the one that is asked for."""
+        return jnp.stack([norm(d.X), norm(d.S)][is_adjoint:]).min() + share * unit + real.tiny
+
     unit, real = norm(rhs), jnp.finfo(rhs.y.dtype)
     tol, share = default_tolerance(real.dtype) / 10, _FLOOR[real.bits]
     zero, nothing = jnp.zeros_like(unit), jax.tree.map(jnp.zeros_like, rhs)
@@ -79,7 +83,7 @@ def refine(
         error = jnp.where(is_stuck, count, jnp.clip(ratio, 1 / CLEAR_RANK, 1)) * step / size
         cause = norm(residual) / (unit + real.tiny)
         if real.bits == 64:
-            error = jnp.minimum(error, _MOST_GAIN * cause)
+            error = jnp.minimum(error, _MOST_GAIN * cause * least_block(d) / size)
         has_jump = is_stuck & (error > tol**0.5 / 10)
         is_over = is_stuck & (~has_jump | (count >= _LEAST_SWEEPS))
         # In float32 a jump's rounding is as large as the rest of the solution.
@@ -101,9 +105,9 @@ def refine(
 
     start = linalg.batched_like(is_wanted & (unit > 0), first), jnp.int32(0)
     last, _ = linalg.while_loop(lambda carry: linalg.anywhere(carry[0].goes_on), sweep, start)
-    blocks = jnp.stack([norm(last.d.X), norm(last.d.S)])
     error = last.error * (length(last.d) + share * unit)
     if real.bits == 32:
-        error += _POINT_ERROR * real.eps * blocks.max() ** 2 / (unit + real.tiny)
-    size = blocks[int(is_adjoint) :].min() + share * unit + real.tiny
-    return last.d, jnp.maximum(error / size, last.left_out)
+        error += (
+            _POINT_ERROR * real.eps * jnp.maximum(norm(last.d.X), norm(last.d.S)) ** 2 / (unit + real.tiny)
+        )
+    return last.d, jnp.maximum(error / least_block(last.d), last.left_out)

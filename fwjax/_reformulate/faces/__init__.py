@@ -32,11 +32,11 @@ _back = linalg.jit(recovery.back, static_argnames="restriction")
 def on_face(
     problem: Problem, call: Call, is_factored: bool = False, sides: tuple[bool, ...] = (False, True)
 ) -> Reformulation | None:
-    """None if no certificate is found. Smoothing asks for the central path of the whole cone.
+    """None if no certificate is found.
 
     The search is on the host, so it leaves a large problem on an accelerator alone.
     """
-    if call.is_smoothed or call.is_stepped or call.search == Search.NONE or linalg.is_far(problem):
+    if call.is_stepped or call.search == Search.NONE or linalg.is_far(problem):
         return None
     if call.search == Search.OWN_SIDE:
         model = stacked(problem).model
