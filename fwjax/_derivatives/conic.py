@@ -238,11 +238,11 @@ def _solve_linearised(
             residual = jax.tree.map(jnp.subtract, rhs, image)
             return residual, approximate(system, residual)
 
-        def misfit(d: Point) -> jax.Array:
+        def turn(d: Point) -> jax.Array:
             dX, dS = (d.S, inverse.program.A.adjoint(d.y)) if is_adjoint else (d.X, d.S)
             return off_the_faces(inverse.program, inverse.parts, inverse.point, dX, dS)
 
-        d, error = refine(correction, misfit, r, is_wanted, is_adjoint)
+        d, error = refine(correction, turn, r, is_wanted, is_adjoint)
         return d, jnp.where(norm(d[is_adjoint:]) <= ends.largest * norm(r), error, jnp.inf)
 
     solve = functools.partial(refined, linearised_at, _CentralInverse.solve, is_adjoint=False)

@@ -59,13 +59,13 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
         def product(d: jax.Array) -> jax.Array:
             return unturned(hessian(d))
 
-        def misfit(d: jax.Array) -> jax.Array:
+        def turn(d: jax.Array) -> jax.Array:
             """Out of V's range, a tie can lead only where S is zero beside the objective."""
             out = tuple(p(U) for p, U in zip(across, unpack(d)[0].V, strict=True))
             is_null = norm(data.slack(y).times(out)) <= least * typical * norm(out)
-            return jnp.hypot(norm(product(d)), jnp.where(is_null, 0, norm(out)))
+            return jnp.where(is_null, 0, norm(out))
 
-        d, error = without_jump(product, misfit, unturned(rhs), tol, least)
+        d, error = without_jump(product, turn, unturned(rhs), tol, least)
         return unturned(d), error
 
     with jax.default_matmul_precision("highest"):

@@ -12,6 +12,7 @@ from fwjax import _linalg as linalg
 from fwjax._linalg import norm
 
 _MAX_PRODUCTS, _PRODUCTS_AN_UNKNOWN = 50_000, 20
+_BLUR = 30  # times the least eigenvalue that is resolved: how far a tie seems to turn an inexact point
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -66,21 +67,25 @@ def most_products(rhs: jax.Array) -> int:
 
 
 def without_jump(
-    apply: Map, misfit: Map, rhs: jax.Array, tol: jax.Array, least: jax.Array
+    apply: Map, turn: Map, rhs: jax.Array, tol: jax.Array, least: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The solution of a system that is singular at a tie, and its relative error.
 
-    `misfit` says how far a direction is from one of a tie, in a way that does not depend on the data's units.
-    A small eigenvalue does, so it alone is no sign of one. At a tie the normal equations are solved, and they
-    end before they resolve the eigenvalues below `least`.
+    An eigenvalue below `least` may come from the data's units. So it is that of a tie only if its direction
+    does not `turn` the solution out of its faces. The normal equations are then solved, and they end before
+    they resolve such eigenvalues.
     """
     most, size = most_products(rhs), norm(rhs)
-    x = minres(apply, rhs, tol, most)
-    is_regular = (norm(apply(x) - rhs) <= least * size) & (misfit(x) >= least * norm(x))
+
+    def excess(x: jax.Array) -> jax.Array:
+        return jnp.maximum(turn(x) - _BLUR * least * norm(x), 0)
 
     def least_squares(_: object) -> tuple[jax.Array, jax.Array]:
         slope = apply(rhs)
         x = minres(lambda x: apply(apply(x)), slope, least * size / norm(slope), most)
-        return x, misfit(apply(x) - rhs) / size
+        left_out = apply(x) - rhs
+        return x, jnp.hypot(norm(apply(left_out)), excess(left_out)) / size
 
+    x = minres(apply, rhs, tol, most)
+    is_regular = (norm(apply(x) - rhs) <= least * size) & ((least * norm(x) <= size) | (excess(x) > 0))
     return linalg.when(~is_regular, least_squares, (x, 0 * size))

@@ -89,10 +89,9 @@ class _System:
         dV = from_real_vector(v, self.program.C)
         return real_vector(_sum(self._halves(dV)[1], constrained_part(self.program, dV)))
 
-    def _misfit(self, v: jax.Array) -> jax.Array:
+    def _turn(self, v: jax.Array) -> jax.Array:
         halves = self._halves(from_real_vector(v, self.program.C))
-        turn = off_the_faces(self.program, self.ranks, self.point, *halves)
-        return jnp.hypot(norm(self._product(v)), turn)
+        return off_the_faces(self.program, self.ranks, self.point, *halves)
 
     def _solved(self, a: Stacks, b: Stacks, r: Point) -> tuple[Stacks, Point, jax.Array]:
         """dV; the dX, dy, (P - I) dV and du that meet r.y and r.u, with A*(dy) = -dS; and the error."""
@@ -105,7 +104,7 @@ class _System:
         rhs = jnp.where(
             self.is_wanted, 2 * real_vector(constrained_part(program, excess)) - real_vector(excess), 0
         )
-        v, error = without_jump(self._product, self._misfit, rhs, self.tol, self.tol**_FLAT)
+        v, error = without_jump(self._product, self._turn, rhs, self.tol, self.tol**_FLAT)
         dV = from_real_vector(v, a)
         positive, negative = self._halves(dV)
         dy, du = multipliers(dX := _sum(positive, a), _sum(negative, b))

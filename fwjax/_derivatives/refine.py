@@ -48,14 +48,14 @@ class _Sweep(NamedTuple):
 
 def refine(
     correction: Callable[[Point, Point, jax.Array], tuple[Point, Point]],
-    misfit: Callable[[Point], jax.Array],
+    turn: Callable[[Point], jax.Array],
     rhs: Point,
     is_wanted: jax.Array,
     is_adjoint: bool,
 ) -> tuple[Point, jax.Array]:
     """The solution of a linear system, which is zero unless `is_wanted`; and its relative error.
 
-    `correction(rhs, d, is_tie)` gives the residual of d, and R times that. `misfit` is zero along a tie.
+    `correction(rhs, d, is_tie)` gives the residual of d, and R times that. `turn` is zero along a tie.
     """
 
     def length(d: Point) -> jax.Array:
@@ -94,7 +94,7 @@ def refine(
         )
         is_cut = old.goes_on & restarts & old.is_tie
         wrong = linalg.if_needed(
-            is_cut, lambda: jnp.where(is_cut, cause * misfit(change) / step, 0), lambda: 0 * zero
+            is_cut, lambda: jnp.where(is_cut, cause * turn(change) / step, 0), lambda: 0 * zero
         )
         again = first._replace(
             rhs=rest, jump=jump, is_tie=restarts, error=first.jump, left_out=old.left_out + wrong

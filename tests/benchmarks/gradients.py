@@ -1,15 +1,18 @@
 """Gradients of float32 data at JAX's default settings, against independent references.
 
 python tests/benchmarks/gradients.py [members of each family] [FAMILY ...]
+python tests/benchmarks/gradients.py rewritten [members of each family and way], for float64 data and every method
 """
 
 import sys
 from pathlib import Path
 
 import common
+import jax
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import rewritten
 from gradient_families import FAMILIES, errors
 
 from fwjax import Status
@@ -39,5 +42,17 @@ def main(count=1000, *names):
             print(f"| {' | '.join(map(str, [*row, *map(np.sum, counts), *figures]))} |", flush=True)
 
 
+def invariance(count=100):
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for name, method in rewritten.METHODS.items():
+        gradient = rewritten.differentiated(method)
+        results = [rewritten.errors(gradient, *case, int(count)) for case in rewritten.CASES]
+        found, unsolved = np.concatenate([errors for errors, _ in results]), sum(k for _, k in results)
+        counts = len(found) + unsolved, unsolved, np.isnan(found).sum(), (found > 0.01).sum()
+        rows.append([name, *counts, f"{np.nanmax(found):.0e}"])
+    print(common.table(["method", "members", "no solution", "NaN", "over 1%", "worst"], rows))
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    invariance(*sys.argv[2:]) if sys.argv[1:2] == ["rewritten"] else main(*sys.argv[1:])

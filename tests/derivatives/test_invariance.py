@@ -87,16 +87,16 @@ def test_moment_constraints_in_the_cost_and_the_moments():
     Q, G, costs = rewritten.orthogonal(rng, 12), symmetric(rng, 12), symmetric(rng, 12, 12)
     A = Q * np.vander(np.linspace(0, 1, 12), 10, increasing=True).T[:, None] @ Q.T
     O, R = np.linalg.qr(A.reshape(10, -1).T)
-    O = O.T.reshape(A.shape) / O[0, 0]  # the reference wants I first
 
-    def loss(C, b):
-        return jnp.vdot(G, solve(Problem(C, A, b)).X)
+    def gradients(A):
+        def loss(C, b):
+            return jnp.vdot(G, solve(Problem(C, A, b)).X)
 
-    found = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (0, None)))(costs, A.trace(0, 1, 2))
-    for C, d_C, d_b in zip(costs, *found, strict=True):
-        expected = layer_family.reference(C, O, O.trace(0, 1, 2), G)[1]
+        return jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (0, None)))(costs, A.trace(0, 1, 2) / 12)
+
+    for d_C, d_b, *expected in zip(*gradients(A), *gradients(O.T.reshape(A.shape)), strict=True):
         assert rewritten.error(d_C, expected[0]) < 1e-4
-        assert relative_error(d_b, np.linalg.solve(R, expected[2]) * np.sqrt(12) * np.sign(R[0, 0])) < 1e-4
+        assert relative_error(d_b, np.linalg.solve(R, expected[1])) < 1e-4
 
 
 def test_a_vertex_without_an_interior_has_the_gradient_zero():
