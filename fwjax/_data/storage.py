@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -188,6 +188,17 @@ def as_constraint(C: Any) -> Any:
 def entries(A: Any) -> jax.Array:
     """The numbers that are stored."""
     return A.values if is_sparse(A) else A
+
+
+def digest(stacks: Iterable[Any], *labels: Any) -> bytes:
+    """Of concrete stacks, with their shapes and patterns."""
+    found = hashlib.sha256(repr(labels).encode())
+    for stack in stacks:
+        if isinstance(stack, Sparse):
+            found.update(stack.pattern.index.tobytes())
+        found.update(repr(stack.shape).encode())
+        found.update(np.ascontiguousarray(entries(stack)).data)
+    return found.digest()
 
 
 def mapped(function: Callable[[jax.Array], jax.Array], A: Any) -> Any:

@@ -81,7 +81,7 @@ def _(program: Program, settings: Settings, outcome: Outcome, d_program: Any, d_
 def balance_of_spectra(
     program: Program, point: Point, size: jax.Array, zero: jax.Array, small: jax.Array
 ) -> jax.Array:
-    """`balance`; or if that leaves X + S with an eigenvalue below `small`, one that goes by typical eigenvalues.
+    """`balance`; or if X + S then has an eigenvalue below `small`, one that goes by typical eigenvalues.
 
     A penalty in the cost gives S one large eigenvalue, beside which its others would pass for `zero`.
     """
@@ -255,7 +255,7 @@ def _solve_linearised(
 def off_the_faces(
     program: Program, parts: Sequence[Elimination], point: Point, dX: Stacks, dS: Stacks
 ) -> jax.Array:
-    """How far a change turns X and S out of their faces. One that also keeps the equations is that of a tie."""
+    """How far a change turns X and S out of their faces. A move along a tie does not."""
     X, S = zip(*(part.faces(*at) for part, *at in zip(parts, point.X, point.S, strict=True)), strict=True)
     return norm(program.each(lambda cone, *at: cone.linearised(*at), X, S, dX, dS))
 

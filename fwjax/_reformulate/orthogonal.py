@@ -27,6 +27,7 @@ from fwjax._judge.verdict import reviewed
 from fwjax._linalg import stop_gradient, xp
 from fwjax._linalg.basic import product
 from fwjax._linalg.gather import assemble, beside, pick, scatter
+from fwjax._reformulate.cleared import cleared
 from fwjax._reformulate.dependent import evenly_weighted, unit_rows
 from fwjax._reformulate.faces.subspace import gram_solver
 from fwjax._reformulate.faces.table import TooLargeError
@@ -126,11 +127,14 @@ def _combination(stacks: Sequence[Any], problem: Problem) -> _Combination | None
                 if every[1:].size
                 else None
             )
-        if len(rows := _concrete_rows(stacks, problem)) < 2:
+        if (memo := cleared(storage.digest(stacks, "orthogonal", noise))).is_set():
             return None
-        T = _orthogonalising(stacks, noise, tuple(rows.tolist()))
-    changed = np.flatnonzero((np.eye(len(T)) != T).any(1))
-    return _Combination(rows, changed, T) if len(changed) else None
+        rows = _concrete_rows(stacks, problem)
+        T = _orthogonalising(stacks, noise, tuple(rows.tolist())) if len(rows) else np.eye(0)
+    if len(changed := np.flatnonzero((np.eye(len(T)) != T).any(1))):
+        return _Combination(rows, changed, T)
+    memo.set()
+    return None
 
 
 def _as_matrix(stacks: Sequence[Any]) -> Any:

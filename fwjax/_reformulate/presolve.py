@@ -21,7 +21,7 @@ _ROUNDINGS = 8  # the error of a short sum
 _NOISE = _ROUNDINGS * np.finfo(np.float64).eps
 
 
-def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: jax.Array, noise: float) -> jax.Array:
+def is_noise(given: Sequence[Any], hermitian: Sequence[Any], b: Any, noise: float) -> jax.Array:
     """Whether each row is noise, from the stacks as `given` and their `hermitian` parts, as (m,).
 
     A row is noise if it is slight, or what rounding left of a skew matrix. Its b must be at that level too.

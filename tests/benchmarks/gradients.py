@@ -1,7 +1,7 @@
 """Gradients of float32 data at JAX's default settings, against independent references.
 
 python tests/benchmarks/gradients.py [members of each family] [FAMILY ...]
-python tests/benchmarks/gradients.py rewritten [members of each family and way], for float64 data and every method
+python tests/benchmarks/gradients.py rewritten [members of each case], for float64 data and every method
 """
 
 import sys

@@ -83,7 +83,7 @@ def looking():
 
     def row(name, problem):
         def first():
-            face._memo.cache_clear()
+            face.cleared.cache_clear()
             face._recent.cache_clear()
             return face.face_of(problem)
 

@@ -1,12 +1,10 @@
 """Every reformulation can be traced on both sides of each size or storage at which its code changes.
 
-| what changes                                           | where                                              |
-|--------------------------------------------------------|----------------------------------------------------|
-| the search for a face holds its table dense or sparse  | with the storage, and with the fraction of zeros   |
-| it searches the whole cone, and factors a dense matrix | up to order about 35, and up to 200 constraints    |
-| traced sparse equations are all compared               | up to 1,024 entries                                |
-| a product is unrolled, and a factor is inverted        | up to order 7, and up to 64                        |
-| blocks are cut into cliques, or padded to one stack    | by the cost of a step, and the number of sizes     |
+- The search for a face holds its table dense or sparse, by the storage and the fraction of zeros.
+- It searches the whole cone up to order about 35, and factors a dense matrix up to 200 constraints.
+- Traced sparse equations are all compared up to 1,024 entries.
+- A product is unrolled up to order 7, and a factor is inverted up to 64.
+- Blocks are cut into cliques by the cost of a step, and padded to one stack if they have many sizes.
 """
 
 import cvxpy as cp

@@ -15,6 +15,7 @@ from fwjax._data import storage
 from fwjax._data.layout import first_vertices
 from fwjax._data.operator import symmetrised
 from fwjax._data.problem import Problem, stacked
+from fwjax._reformulate.cleared import cleared
 from fwjax._reformulate.faces import certificates
 from fwjax._reformulate.faces.certificates import Range
 from fwjax._reformulate.faces.subspace import Subspace
@@ -111,11 +112,12 @@ def least_face(known: Known, sides: Sequence[bool], is_thorough: bool) -> Face |
     vertices = sum(group.count * group.size for group in known.groups)
     face, table = Face(known, known, (None,) * len(known.groups), np.full(vertices, KEPT), ()), None
     with contextlib.suppress(TooLargeError), np.errstate(all="ignore"):
-        for is_dual, memo in zip(sides, map(_memo, digests), strict=True):
-            while face.rounds or not memo:
+        for is_dual, memo in zip(sides, map(cleared, digests), strict=True):
+            while face.rounds or not memo.is_set():
                 table = table or Table.of(face.changed)
                 if (found := _next(face, table, is_dual, is_thorough)) is None:
-                    memo += [True] * (not face.rounds)
+                    if not face.rounds:
+                        memo.set()
                     break
                 if not face.rounds and (is_kept := ~_noise(known)).sum() < len(known.b):
                     A = tuple(storage.weighted(A, is_kept) for A in known.A)
@@ -130,12 +132,6 @@ def least_face(known: Known, sides: Sequence[bool], is_thorough: bool) -> Face |
 @functools.lru_cache(maxsize=4)
 def _recent(digests: tuple[bytes, ...]) -> list[Any]:
     """It is filled with what was found for that data, but not with the data, which the user may overwrite."""
-    return []
-
-
-@functools.lru_cache(maxsize=1024)
-def _memo(digest: bytes) -> list[bool]:
-    """It is filled once that side is known to have no certificate. Loops often keep one side's data."""
     return []
 
 

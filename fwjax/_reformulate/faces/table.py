@@ -5,7 +5,6 @@ NaN stands for an entry that is not known: one that is traced, or that may or ma
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -81,13 +80,9 @@ class Known(NamedTuple):
 
     def digest(self, is_dual: bool) -> bytes:
         """Of all that one side's certificates depend on."""
-        digest = hashlib.sha256(repr((self.groups, self.rounding, is_dual)).encode())
-        for stack in (*self.A, *(self.C if is_dual else [self.b])):
-            if (pattern := storage.pattern(stack)) is not None:
-                digest.update(pattern.index.tobytes())
-            digest.update(repr(stack.shape).encode())
-            digest.update(np.ascontiguousarray(storage.entries(stack)).data)
-        return digest.digest()
+        return storage.digest(
+            (*self.A, *(self.C if is_dual else [self.b])), self.groups, self.rounding, is_dual
+        )
 
     def in_bases(self, bases: Sequence[Any]) -> Known:
         """T'C T and T'A_i T, with exact zeros where the terms cancel."""
