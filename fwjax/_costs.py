@@ -23,7 +23,7 @@ SMALL = 250_000  # less is not worth a program of its own
 CHEAP = 2_500_000  # up to here the steps onto the central path, and a second attempt, are worth their time
 UNOPTIMISED = 1_000_000  # up to here it takes tens or hundreds of solves to repay LLVM's optimiser
 LIGHTLY_OPTIMISED = 8_000_000  # and up to here its higher levels gain little
-ACCELERATED = 2_500_000  # not measured: a step's 250 launches on a GPU, at 10 microseconds each
+ACCELERATED = 500_000  # the least that a step takes on an H100, where a tiny problem's twelve take 6 ms
 LARGE = 50_000_000  # a solve takes about as long as compiling it
 LONG = 2_000_000_000  # of as many steps as a method allows: a plain call then runs so that it can be stopped
 # A dense factor that costs so much, and so many times what the blocks do, is slower than a run of ADMM.

@@ -55,6 +55,13 @@ def _no_call_has_been_repeated(monkeypatch):
     monkeypatch.setattr("fwjax._methods.repeats.ledger", import_module("fwjax._methods.repeats").Ledger())
 
 
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, where the default device is another."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
 def _third_party(name):
     if not (SHARED / name).is_dir():
         pytest.skip(f"the third-party files in ../shared/{name} are absent")

@@ -1,6 +1,8 @@
 """Checks that need a process of their own: python tests/device_scripts.py NAME [ARGUMENTS]."""
 
+import csv
 import sys
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -10,8 +12,8 @@ from gpu_programs import dense, difference, every_method, layer, with_gradient
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from layer_family import family
 
-from fwjax import Problem, solve
-from fwjax._linalg import platforms
+from fwjax import ADMM, Problem, read_sdpa, solve
+from fwjax._linalg import platforms, tiles
 
 
 def batched_gradient(data, dtype=None):
@@ -46,6 +48,7 @@ def accelerator_forms(*names):
     programs = every_method() | {
         "layer": layer(10, 4),
         "large": with_gradient(*dense(66), lambda found: found.X),
+        "large ADMM": with_gradient(*dense(66, method=ADMM()), lambda found: found.X),
     }
     results = []
     for platforms.CPU in (("cpu",), ()):
@@ -56,6 +59,21 @@ def accelerator_forms(*names):
             assert ('num_batch_dims = "1"' in lowered["layer"].as_text()) == (not platforms.CPU)
     differences = {name: difference(*(result[name] for result in results)) for name in names}
     assert all(error <= 1e-5 for error in differences.values()), differences
+
+
+def sdplib_forms(folder, *names):
+    """An accelerator's forms give the CPU's statuses and values: by default, on every regular problem."""
+    rows = csv.DictReader(Path(folder, "optima.csv").read_text().splitlines())
+    names, results = names or [row["name"] for row in rows if row["kind"] == "regular"], []
+    tiles.ORDER = 128  # so that these factors have several
+    for platforms.CPU in (("cpu",), ()):
+        jax.clear_caches()
+        results.append([jax.device_get(solve(read_sdpa(f"{folder}/{name}.dat-s"))) for name in names])
+    for name, *both in zip(names, *results, strict=True):
+        print(name, *(f"| {int(one.status)} in {one.steps} steps, {one.objective:.9g}" for one in both))
+    for name, expected, found in zip(names, *results, strict=True):
+        assert found.status == expected.status, name
+        np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-7, err_msg=name)
 
 
 def on_another_device():

@@ -29,3 +29,10 @@ def weighted_torus(height, width, weights):
 def torus_optimum(height, width):
     """That of `torus(height, width, None)`. It is vertex-transitive, so this is -n lambda_max(L) / 4."""
     return -height * width * sum(1 + np.cos(np.pi * (k % 2) / k) for k in (height, width)) / 2
+
+
+def random_graph(n, degree=6, seed=0):
+    """Max-cut on a graph whose edges are drawn at random, with this mean degree."""
+    i, j = np.random.default_rng(seed).integers(n, size=(2, n * degree // 2))
+    W = scipy.sparse.coo_array((1.0 * (i != j), (i, j)), (n, n))
+    return examples.max_cut((W + W.T).sign())

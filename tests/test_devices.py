@@ -40,17 +40,22 @@ def test_lowering_for_accelerators_needs_no_host(platform):
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line and "f32>" in line)
 
 
-def test_no_batched_lapack_call_reaches_the_cpu():
+def test_no_batched_lapack_call_reaches_the_cpu(on_cpu):
     data = family(20, 4)
     text = jax.jit(batched_gradient(data)).lower(data.costs).as_text()
     assert set(re.findall(r'num_batch_dims = "(\d+)"', text)) == {"0"}
 
 
 @pytest.mark.parametrize(
-    "names", [("layer", "large", "PrimalDual, sparse", "sos"), ("FactorWidth", "LowRank", "ADMM", "bound")]
+    "names",
+    [("layer", "large", "PrimalDual, sparse", "sos"), ("FactorWidth", "LowRank", "large ADMM", "bound")],
 )
 def test_an_accelerators_forms_give_the_same_answers(names):
     run("accelerator_forms", *names, PJRT_NPROC="16")  # so many threads that none waits for ever
+
+
+def test_an_accelerators_forms_on_ill_conditioned_problems(sdplib):
+    run("sdplib_forms", sdplib, "control3", "truss5", "arch0", PJRT_NPROC="16")
 
 
 def test_the_data_or_an_option_chooses_the_device():

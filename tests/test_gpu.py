@@ -11,10 +11,14 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from compiles import compilations
 from layer_family import family, reference
 
 import fwjax
+from fwjax import _costs as costs
 from fwjax._linalg import devices, memory, platforms
+from fwjax._methods import route
+from fwjax._methods.low_rank import rank
 
 needs_plugin = pytest.mark.skipif(
     not any(re.fullmatch(r"jax_cuda\d+_plugin", module.name) for module in pkgutil.iter_modules()),
@@ -31,19 +35,9 @@ def h100(*arguments):
 
 
 @needs_plugin
-@pytest.mark.parametrize(
-    "name, most",
-    [
-        ("layer", (240, 6, 10)),
-        ("dense", (410, 6, 7)),
-        ("FactorWidth", (85, 6, 28)),
-        ("LowRank", (70, 4, 7)),
-        ("ADMM", (55, 2, 7)),
-    ],
-)
-def test_launches_waits_and_places_on_an_h100(name, most):
-    counts = np.array(h100(name).splitlines()[-1].split("|")[2:5], int)
-    assert np.all((counts > 0) & (counts <= most)), counts
+def test_a_wide_factor_fits_on_an_h100():
+    width, copies = re.search(r"width (\d+): .* is ([\d.]+) factors", h100("--vertices", "100000")).groups()
+    assert int(width) == 448 and float(copies) <= rank.COPIES
 
 
 @needs_plugin
@@ -51,26 +45,27 @@ def test_launches_waits_and_places_on_an_h100(name, most):
     "name", ["PrimalDual", "PrimalDual, sparse", "FactorWidth", "LowRank", "ADMM", "bound", "sos"]
 )
 def test_each_gradient_compiles_for_an_h100_in_both_precisions(name):
-    assert h100("--every", name).count("compiles in") == 2
+    assert h100(name).count("compiles in") == 2
 
 
 def test_the_memory_guard_reads_the_device(monkeypatch):
-    small = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1000})
+    small = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    stats = {"bytes_limit": 10**9, "bytes_in_use": 10**9 - 2**28 - 1000}  # `eigh` needs 2^28
     monkeypatch.delenv("FWJAX_MEMORY_GB", raising=False)
     monkeypatch.setattr(memory, "default_device", lambda: small)
-    costs, A, b, _ = family(4, 3)
-    with pytest.raises(MemoryError, match=r"the device .* has 1 kB"):
-        fwjax.solve(fwjax.Problem(costs[0], A, b))
+    C, A, b, _ = family(4, 3)
+    with pytest.raises(MemoryError, match=r"the device .* has room for 1 kB"):
+        fwjax.solve(fwjax.Problem(C[0], A, b))
 
-    batch = jax.jit(jax.vmap(lambda C: memory.guarded(C, [(400, C)], "This"))).trace(costs)
+    batch = jax.jit(jax.vmap(lambda C: memory.guarded(C, [(400, C)], "This"))).trace(C)
     batch.lower(lowering_platforms=("cpu",))
     with pytest.raises(MemoryError, match=r"batch of 3 needs about 1.2 kB of memory, but the device"):
         batch.lower(lowering_platforms=("cuda",))
 
 
 def test_a_large_problem_on_an_accelerator_is_not_copied_to_the_host(monkeypatch):
-    costs, A, b, G = family(4, 1)
-    problem, copied, as_array = jax.device_put(fwjax.Problem(costs[0], A, b)), [], np.asarray
+    (C,), A, b, G = family(4, 1)
+    problem, copied, as_array = jax.device_put(fwjax.Problem(C, A, b)), [], np.asarray
 
     def watched(array, *arguments, **options):
         copied.extend([array.size] if isinstance(array, jax.Array) else [])
@@ -82,7 +77,7 @@ def test_a_large_problem_on_an_accelerator_is_not_copied_to_the_host(monkeypatch
         inner.setattr(np, "asarray", watched)
         solution = fwjax.solve(problem, time_limit=100)
     assert max(copied, default=0) <= 1
-    np.testing.assert_allclose(solution.X, reference(costs[0], A, b, G)[0], atol=1e-6)
+    np.testing.assert_allclose(solution.X, reference(C, A, b, G)[0], atol=1e-6)
 
 
 def test_cvxpy_keeps_a_tiny_model_on_the_cpu(monkeypatch):
@@ -96,3 +91,15 @@ def test_cvxpy_keeps_a_tiny_model_on_the_cpu(monkeypatch):
         _solver._device("abacus", tiny)
     with pytest.raises(TypeError, match="device must be"):
         _solver._device(0, tiny)
+
+
+@pytest.mark.parametrize("method", [None, fwjax.ADMM()], ids=repr)
+def test_an_eager_call_on_an_accelerator_compiles_once(monkeypatch, method):
+    monkeypatch.setattr(route, "is_accelerator", lambda _: True)
+    monkeypatch.setattr(costs, "COMPILATION", 1)  # a CPU would move to another program at the second call
+    (C, *_), A, b, _ = family(3, 8)
+    fwjax.solve(fwjax.Problem(C, A, b), method)
+    with compilations() as names:
+        for _ in range(3):
+            assert int(fwjax.solve(fwjax.Problem(C, A, b), method).status) == fwjax.Status.OPTIMAL
+    assert names == []

@@ -140,8 +140,8 @@ class Cone(abc.ABC):
 
     # The splitting method, which takes only symmetric cones.
 
-    def projected(self, V: jax.Array, is_rough: Any) -> jax.Array:
-        """The nearest point of the cone. A rough one may have only single precision."""
+    def projected(self, V: jax.Array, residual: jax.Array | None = None) -> jax.Array:
+        """The nearest point of the cone. Given an iteration's relative `residual`, it may err by far less."""
         raise NotImplementedError
 
     def split(self, V: jax.Array, least: jax.Array) -> Any:

@@ -77,7 +77,7 @@ class SecondOrder(VectorCone):
         scaled = _boost(w, s) * jnp.sqrt(x_root * s_root)
         return _NesterovTodd(w, x_root / s_root, scaled, x_root * s_root, stack(_reflect(s) / s_root))
 
-    def projected(self, V: jax.Array, is_rough: Any) -> jax.Array:
+    def projected(self, V: jax.Array, residual: jax.Array | None = None) -> jax.Array:
         axis, values = _spectrum(self.rows(V))
         first, second = jnp.split(jnp.maximum(values, 0) / 2, 2, 1)
         return stack(jnp.where(_is_head(axis), first + second, (first - second) * axis))

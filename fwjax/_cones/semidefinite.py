@@ -64,15 +64,8 @@ class Semidefinite(Cone):
     def linearise(self, X: jax.Array, S: jax.Array, factors: Sequence[jax.Array]) -> _HKM:
         return _HKM(X, S, self._masked(linalg.inverse(factors[1])), factors[1])
 
-    def projected(self, V: jax.Array, is_rough: Any) -> jax.Array:
-        def positive_part(dtype: Any) -> jax.Array:
-            values, Q = linalg.eigh(V.astype(dtype))
-            return sym(matmul(Q * jnp.maximum(values, 0)[..., None, :], adj(Q)).astype(V.dtype))
-
-        single = jnp.dtype(jnp.complex64 if jnp.iscomplexobj(V) else jnp.float32)
-        if is_rough is False or linalg.is_inverted(V) or V.dtype == single:
-            return positive_part(V.dtype)
-        return linalg.if_needed(~is_rough, lambda: positive_part(V.dtype), lambda: positive_part(single))
+    def projected(self, V: jax.Array, residual: jax.Array | None = None) -> jax.Array:
+        return linalg.positive_part(V, residual)
 
     def split(self, V: jax.Array, least: jax.Array) -> _Commuting:
         values, Q = linalg.eigh(V)

@@ -97,7 +97,7 @@ def balance_of_spectra(
         x, s = jnp.where(is_used, jnp.log(abs(z))[None], 0).sum(1) / is_used.sum(1, dtype=z.dtype)
         return factor * jnp.where(~is_clear & (abs(s - x) > math.log(_UNEVEN)), jnp.exp((s - x) / 2), 1)
 
-    return linalg.if_needed(~is_clear, corrected, lambda: factor)
+    return linalg.cond(linalg.anywhere(~is_clear), corrected, lambda: factor)
 
 
 def _objectives(program: Program, point: Point) -> tuple[jax.Array, jax.Array]:

@@ -59,7 +59,7 @@ def minres(apply: Map, rhs: jax.Array, tol: jax.Array, most: int) -> jax.Array:
     zero = jnp.zeros_like(rhs)
     nothing = _Column(zero, jnp.ones_like(size), jnp.zeros_like(size), zero)
     first = _Loop(zero, size, rhs, nothing, nothing, jnp.int32(0))
-    return linalg.long_loop(lambda at: (abs(at.residual) > tol * size) & (at.number < most), extend, first).x
+    return linalg.while_loop(lambda at: (abs(at.residual) > tol * size) & (at.number < most), extend, first).x
 
 
 def most_products(rhs: jax.Array) -> int:

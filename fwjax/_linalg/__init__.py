@@ -38,14 +38,13 @@ from fwjax._linalg.loops import (
     host_loop,
     if_needed,
     inside_loop,
-    long_loop,
     materialised,
     select,
-    short_loop,
     when,
     while_loop,
 )
 from fwjax._linalg.platforms import either
 from fwjax._linalg.programs import jit
+from fwjax._linalg.projection import positive_part
 from fwjax._linalg.promotion import standard_promotion
 from fwjax._linalg.spectrum import eigh, max_steps, min_eigenvalue

@@ -1,12 +1,14 @@
 """Cholesky factors: on the CPU by plain XLA operations if they are small, and else by LAPACK or cuSOLVER.
 
 `factor` returns whichever form suits the size: L^-1 up to a middling size, so that solving is multiplying,
-and beyond it the transpose of L, which is L in LAPACK's order. Use it only through this package's functions.
+and beyond it the transpose of L, which is L in LAPACK's order. An accelerator adds what it needs to
+solve by products: see `tiles`. Use it only through this package's functions.
 """
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,13 +18,14 @@ import scipy.linalg
 from jax import lax
 
 from fwjax._costs import INVERTED_ORDER
-from fwjax._linalg import lapack
+from fwjax._linalg import lapack, tiles
 from fwjax._linalg.basic import adj, diagonal, matmul, matvec
 from fwjax._linalg.batching import each, on_stacks, one_at_a_time
 from fwjax._linalg.loops import fori_loop
 
 # Up to this order a loop over so many matrices beats LAPACK's taking them one by one; up to half of it, any.
 _SMALL, _VECTORISED = 16, 9
+_TINY = 4  # up to this order the same, written out, is several times as quick as cuSOLVER
 
 
 def is_small(X: jax.Array) -> bool:
@@ -35,7 +38,7 @@ def is_inverted(X: jax.Array) -> bool:
     return X.shape[-1] <= INVERTED_ORDER
 
 
-def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
+def _eliminate(X: jax.Array, invert: bool, unroll: bool | None = None) -> jax.Array:
     """L or L^-1 by Gaussian elimination in place, a column of every matrix at a time.
 
     The CPU vectorises only the last axis, and rows of small matrices are too short, so the stack goes there.
@@ -57,7 +60,7 @@ def _eliminate(X: jax.Array, invert: bool) -> jax.Array:
             W = jnp.where((rows > k) & (columns > k), W - ratio * row, W)
         return with_pivot(W, k + 1)
 
-    W = fori_loop(0, n - 1, sweep, with_pivot(jnp.moveaxis(X, 0, -1), 0))[0]
+    W = fori_loop(0, n - 1, sweep, with_pivot(jnp.moveaxis(X, 0, -1), 0), unroll)[0]
     pivots = W.reshape(n * n, W.shape[-1])[:: n + 1].real
     scale = 1 / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))
     if invert:
@@ -78,11 +81,14 @@ def _numpy_cholesky(X: np.ndarray) -> np.ndarray:
         return np.stack(list(map(_numpy_cholesky, X))) if X.ndim > 2 else np.full_like(X, np.nan)
 
 
-@one_at_a_time
-def _divide(factors: jax.Array, B: jax.Array) -> jax.Array:
+def _divided_on_cpu(factors: jax.Array, B: jax.Array) -> jax.Array:
     # XLA would fold the transpose, which is free, into the product that made B, which slows that by half.
     B = lax.optimization_barrier(B)
     return adj(lapack.solve(factors.mT, lapack.solve(factors.mT, adj(B)), is_adjoint=True))
+
+
+def _divided_by_tiles(factors: jax.Array, B: jax.Array) -> jax.Array:
+    return adj(tiles.solve(factors, tiles.solve(factors, adj(B)), is_adjoint=True))
 
 
 def _lower_solve(factors: jax.Array, B: jax.Array) -> jax.Array:
@@ -99,13 +105,28 @@ def _inverted_on_cpu(X: jax.Array) -> jax.Array:
     return each(lambda X: lapack.inverse(lapack.cholesky(X), is_serial=True))(X)
 
 
-_forward = one_at_a_time(_lower_solve)
-_backward = one_at_a_time(lambda factors, B: lapack.solve(factors.mT, B, is_adjoint=True))
-_serial_forward = on_stacks(each(lambda factors, B: lapack.serial_solve(factors.T, B)), _lower_solve)
-_transposed = one_at_a_time(_transposed_cholesky)
-_serial_transposed = on_stacks(each(lambda X: lapack.serial_cholesky(X).T), _transposed_cholesky)
-_invert = one_at_a_time(lambda factors: lapack.inverse(factors.mT))
-_inverted = on_stacks(_inverted_on_cpu, lambda X: lapack.inverse(lapack.cholesky(X)), like=lambda X: X)
+def _inverted_on_accelerator(X: jax.Array) -> jax.Array:
+    return _eliminate(X, True, unroll=True) if X.shape[-1] <= _TINY else lapack.inverse(lapack.cholesky(X))
+
+
+def _solver(
+    on_cpu: Callable[..., jax.Array], elsewhere: Callable[..., jax.Array]
+) -> Callable[..., jax.Array]:
+    return on_stacks(each(on_cpu), elsewhere, like=lambda _, B: B)
+
+
+_forward = _solver(_lower_solve, tiles.solve)
+_backward = _solver(
+    lambda factors, B: lapack.solve(factors.mT, B, is_adjoint=True),
+    functools.partial(tiles.solve, is_adjoint=True),
+)
+_serial_forward = _solver(lambda factors, B: lapack.serial_solve(factors.T, B), tiles.solve)
+_divide = _solver(_divided_on_cpu, _divided_by_tiles)
+_transposed = on_stacks(each(_transposed_cholesky), tiles.factor, like=lambda X: X)
+_serial_transposed = on_stacks(each(lambda X: lapack.serial_cholesky(X).T), tiles.factor, like=lambda X: X)
+_large_cholesky = one_at_a_time(lapack.cholesky)
+_large_inverse = one_at_a_time(lambda X: lapack.inverse(lapack.cholesky(X)))
+_inverted = on_stacks(_inverted_on_cpu, _inverted_on_accelerator, like=lambda X: X)
 _small_cholesky = on_stacks(
     functools.partial(_eliminate, invert=False), lambda X: jnp.tril(lapack.cholesky(X))
 )
@@ -147,7 +168,7 @@ def cholesky(X: Any) -> Any:
         return _numpy_cholesky(X)
     if X.shape[-1] <= 1 or not X.size:
         return _root(X).astype(X.dtype)
-    return _small_cholesky(X) if is_small(X) else jnp.tril(_transposed(X).mT)
+    return _small_cholesky(X) if is_small(X) else jnp.tril(_large_cholesky(X))
 
 
 def inverse_factor(X: Any) -> Any:
@@ -156,7 +177,7 @@ def inverse_factor(X: Any) -> Any:
         I = np.eye(X.shape[-1], dtype=X.dtype)
         solve = functools.partial(scipy.linalg.solve_triangular, lower=True, check_finite=False)
         return np.stack([solve(L, I) for L in cholesky(X)])
-    return factor(X) if is_inverted(X) else _invert(factor(X))
+    return factor(X) if is_inverted(X) else _large_inverse(X)
 
 
 def inverse(factors: jax.Array) -> jax.Array:

@@ -1,7 +1,4 @@
-"""Control flow that suits the platform, and also type-checks inside `jax.shard_map`.
-
-An accelerator waits for the host at every branch, and at every test of a loop that has no static count.
-"""
+"""Control flow that suits a batch and the platform, and also type-checks inside `jax.shard_map`."""
 
 from __future__ import annotations
 
@@ -15,11 +12,8 @@ from jax import lax
 
 from fwjax._linalg.batching import anywhere, is_needed
 from fwjax._linalg.host import xp
-from fwjax._linalg.platforms import either
 
 T = TypeVar("T")
-
-_BURST = 10  # trips of a `long_loop` between two tests, on an accelerator
 
 
 def varying(tree: T) -> T:
@@ -41,24 +35,6 @@ def while_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
     return lax.while_loop(cond, lambda carry: varying(body(carry)), varying(init))
 
 
-def short_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
-    """A `while_loop` that must make one trip, and seldom more. An accelerator does not test before it."""
-    body, init = jax.jit(body), varying(init)
-    return while_loop(cond, body, either(lambda: init, lambda: varying(body(init))))
-
-
-def long_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
-    """A `while_loop` of many cheap trips. An accelerator tests after several, and discards those too many."""
-    body = jax.jit(body)
-
-    def burst(carry: T) -> T:
-        return fori_loop(0, _BURST, lambda _, old: select(cond(old), body(old), old), carry)
-
-    return either(
-        lambda: while_loop(cond, body, init), lambda: while_loop(lambda now: anywhere(cond(now)), burst, init)
-    )
-
-
 def host_loop(cond: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
     """`while_loop` for NumPy's arrays."""
     while cond(init):
@@ -77,7 +53,10 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
 
 
 def if_needed(flag: Any, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`compute()`, or to save its time on the CPU `otherwise()`, if `flag` holds nowhere in the batch."""
+    """`compute()`, or to save its time on the CPU `otherwise()`, if `flag` holds nowhere in the batch.
+
+    An accelerator always computes, since a branch costs it as much as a dozen kernels.
+    """
     return cond(is_needed(flag), compute, otherwise)
 
 

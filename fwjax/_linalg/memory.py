@@ -21,6 +21,8 @@ from fwjax._linalg.platforms import Kernel
 
 _OVERRIDE = "FWJAX_MEMORY_GB"
 WORKSPACE = 2**22  # entries of scratch memory, beyond which work is taken in chunks
+EIGH_CHUNK = 2**14  # the small matrices that an accelerator decomposes at a time
+_EIGH_BYTES = 32 * 32 * 16  # cuSOLVER's workspace for each of them, whatever its order
 _BLOCK_COPIES = 20
 _SCHUR_COPIES = 4
 
@@ -46,8 +48,10 @@ def require(needed: float, what: str, advice: str = "", device: Any = None) -> N
     """
     available = limit(device)
     if needed > available:
-        owner = f"the device {device}" if device and is_accelerator(device) else "this machine"
-        source = f"{_OVERRIDE} allows" if os.environ.get(_OVERRIDE) else f"{owner} has"
+        owner = (
+            f"the device {device} has room for" if device and is_accelerator(device) else "this machine has"
+        )
+        source = f"{_OVERRIDE} allows" if os.environ.get(_OVERRIDE) else owner
         raise TooLargeError(
             f"{what} needs about {_in_units(needed)} of memory, but {source} {_in_units(available)}. "
             f"{advice}".rstrip()
@@ -103,7 +107,15 @@ def _probe(leaf: Any) -> jax.Array:
 
 
 def limit(device: Any = None) -> float:
-    """The bytes that may be used: what FWJAX_MEMORY_GB says, or else the limit of `device` or of the host."""
+    """The bytes that may be used now: `capacity`, less what an accelerator holds and needs for `eigh`."""
+    if os.environ.get(_OVERRIDE) or device is None or not is_accelerator(device):
+        return capacity(device)
+    in_use = (device.memory_stats() or {}).get("bytes_in_use", 0)
+    return max(capacity(device) - in_use - EIGH_CHUNK * _EIGH_BYTES, 0)
+
+
+def capacity(device: Any = None) -> float:
+    """The bytes that FWJAX_MEMORY_GB allows, or else the limit of `device` or of the host."""
     setting = os.environ.get(_OVERRIDE)
     if not setting and device is not None and is_accelerator(device):
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)

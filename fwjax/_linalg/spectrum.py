@@ -14,18 +14,26 @@ from jax import lax
 
 from fwjax._costs import INVERTED_ORDER
 from fwjax._linalg.basic import adj, matmul, matvec
-from fwjax._linalg.batching import anywhere, on_stacks, one_at_a_time
+from fwjax._linalg.batching import anywhere, each, on_stacks
 from fwjax._linalg.factors import is_inverted, solve_lower, solve_upper
 from fwjax._linalg.loops import fori_loop, varying
+from fwjax._linalg.memory import EIGH_CHUNK
 
 # `max_steps` resolves steps between these two, to a relative accuracy of 3e-4.
 SHORTEST, LONGEST, BISECTIONS = 2.0**-24, 2.0**4, 16
 
 
-@one_at_a_time
-def _lapack_eigh(X: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _decomposed(X: jax.Array) -> tuple[jax.Array, jax.Array]:
     vectors, values = lax.linalg.eigh(X, symmetrize_input=False)
     return values, vectors
+
+
+def _in_chunks(X: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """cuSOLVER's workspace for small matrices is far larger than they are, and overflows at two million."""
+    return _decomposed(X) if len(X) <= EIGH_CHUNK else lax.map(_decomposed, X, batch_size=EIGH_CHUNK)
+
+
+_lapack_eigh = on_stacks(each(_decomposed), _in_chunks)
 
 
 def eigh(X: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -72,7 +80,7 @@ def _steps_of_each(*arrays: jax.Array, is_unrolled: bool) -> jax.Array:
     return _longest_step(*tridiagonal, is_unrolled).reshape(half, count).T
 
 
-# An accelerator always takes all the steps, written out, so that XLA can fuse across them.
+# An accelerator always takes all the steps, written out, since a trip of a loop costs it a dozen kernels.
 _lengths = on_stacks(
     functools.partial(_steps_of_each, is_unrolled=False),
     functools.partial(_steps_of_each, is_unrolled=True),

@@ -19,6 +19,7 @@ from fwjax._data import display, storage
 from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
+from fwjax._linalg.devices import default_device, is_accelerator
 from fwjax._linalg.pool import pool_width
 from fwjax._linalg.programs import signature
 from fwjax._methods import repeats
@@ -89,14 +90,17 @@ def choose(problem: Problem, algorithm: Algorithm, settings: Settings, call: Cal
     if may_lack and not algorithm.is_interior and is_small(problem):
         settings = dataclasses.replace(settings, checked_problem=linalg.stop_gradient(problem))
 
-    # A plain call starts on a program that is soon compiled, and moves to its own once that has been repaid.
+    # A plain call starts on a program that is soon compiled. A CPU moves to the problem's own once that has
+    # been repaid. An accelerator has no lighter compiler to leave, and padding costs it next to nothing.
     exact, own = problem, _program(problem, algorithm, settings, call) if call.is_plain else None
-    is_exact = own is None or repeats.ledger.is_repaid(own)
+    is_on_cpu = not is_accelerator(call.device or default_device())
+    is_exact = own is None or (is_on_cpu and repeats.ledger.is_repaid(own))
     if algorithm.has_cost_model and (found := padded(problem, call, is_shared=not is_exact)):
         problem = found.problem
         reformulations.append(found)
-    level = None if is_exact else _level(problem, algorithm)
-    if not is_exact and (level is not None or problem is not exact):
+    is_large = not is_on_cpu and not is_small(problem)  # it is scaled far sooner there than by NumPy
+    level = None if is_exact or is_large else _level(problem, algorithm)
+    if is_on_cpu and not is_exact and (level is not None or problem is not exact):
         loss = algorithm.usual_work(problem) * costs.SLOWDOWN[level] - algorithm.usual_work(exact)
         repeats.ledger.charge(own, costs.HOST + loss)
 

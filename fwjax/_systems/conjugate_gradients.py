@@ -35,7 +35,6 @@ def conjugate_gradients(
     state: T,
     like: Any,
     is_wanted: Any = True,
-    loop: Callable[..., Any] = linalg.while_loop,
 ) -> T:
     """The state after passes of `precondition` and `advance`, which meet it with the pass's number.
 
@@ -46,7 +45,6 @@ def conjugate_gradients(
         state: a pytree that holds the solution so far.
         like: a pytree shaped like a search direction.
         is_wanted: whether to make any pass.
-        loop: `linalg.short_loop` if one pass is nearly always enough, or `linalg.long_loop` for many.
     """
 
     def sweep(old: _Loop) -> _Loop:
@@ -59,4 +57,4 @@ def conjugate_gradients(
     search = jax.tree.map(jnp.zeros_like, like)
     energy = jnp.zeros((), jax.tree.leaves(like)[0].real.dtype)
     first = _Loop(state, search, energy, jnp.int32(0), jnp.asarray(is_wanted))
-    return loop(lambda now: now.goes_on, sweep, first).state
+    return linalg.while_loop(lambda now: now.goes_on, sweep, first).state

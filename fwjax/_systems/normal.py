@@ -45,8 +45,8 @@ def cholesky(M: jax.Array, sizes: jax.Array, shift: Any, is_serial: bool = False
 
     # The loop carries the factor flat, or XLA would transpose it on the way out.
     first: Any = (jnp.zeros(M.size, M.dtype), shift / _SHIFT_GROWTH, jnp.ones(shift.shape, bool))
-    loop, first = (linalg.while_loop, attempt(first)) if n >= _LARGE else (linalg.short_loop, first)
-    flat, shift, _ = loop(lambda carry: linalg.anywhere(carry[2]), attempt, first)
+    first = attempt(first) if n >= _LARGE else first
+    flat, shift, _ = linalg.while_loop(lambda carry: linalg.anywhere(carry[2]), attempt, first)
     return Cholesky(flat.reshape(M.shape), shift)
 
 

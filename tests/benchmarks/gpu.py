@@ -20,7 +20,7 @@ sys.path.extend(map(str, Path(__file__).resolve().parents[1:3]))
 import gpu_programs as programs
 import jax
 import numpy as np
-from graphs import torus
+from graphs import random_graph, torus
 from layer_family import family
 
 import fwjax
@@ -47,6 +47,14 @@ def step(k, n=48):
     return lambda state: method.step(problem, state).objective, state
 
 
+# The vertices of a max-cut that takes each method some seconds on a CPU.
+LARGE_CUTS = {
+    fwjax.PrimalDual(): 2000,
+    fwjax.FactorWidth(2, long_steps=True): 250,
+    fwjax.ADMM(): 500,
+    fwjax.LowRank(): 30_000,
+}
+
 # For each part, its programs by name; and the relative difference from the CPU that is allowed.
 PARTS = {
     "check": (
@@ -67,6 +75,15 @@ PARTS = {
                 *programs.max_cut(40, 50, method=fwjax.LowRank())
             ),
             "`ADMM`, max-cut, n = 200": lambda: objective(*programs.max_cut(10, 20, method=fwjax.ADMM())),
+        },
+        1e-5,
+    ),
+    "max-cut": (
+        {
+            f"`{type(method).__name__}`, a random graph, n = {n:,}": lambda n=n, method=method: objective(
+                lambda problem: fwjax.solve(problem, method), random_graph(n)
+            )
+            for method, n in LARGE_CUTS.items()
         },
         1e-5,
     ),

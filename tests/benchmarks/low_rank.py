@@ -2,7 +2,8 @@
 
 python tests/benchmarks/low_rank.py [PROBLEM ...] [--tol T] [--limit SECONDS] [--no-csdp]
 
-A problem is an SDPLIB name, or HEIGHTxWIDTH for a torus. Each has a process of its own. The time includes the
+A problem is an SDPLIB name, HEIGHTxWIDTH for a torus, or a number of vertices for a random graph of mean
+degree 6. Each has a process of its own. The time includes the
 certificate but not compiling, and the memory is the process's peak before `verify`.
 """
 
@@ -30,12 +31,13 @@ def work(name, tol):
     sys.path.insert(0, str(Path(__file__).parents[1]))
     import jax
     import numpy as np
-    from graphs import torus
+    from graphs import random_graph, torus
 
     import fwjax
 
     jax.config.update("jax_enable_x64", True)
-    problem = fwjax.read_sdpa(path_of(name)) if path_of(name) else torus(*map(int, name.split("x")))
+    graph = torus if "x" in name else random_graph
+    problem = fwjax.read_sdpa(path_of(name)) if path_of(name) else graph(*map(int, name.split("x")))
 
     def solve(max_steps=2000):
         return jax.block_until_ready(fwjax.solve(problem, fwjax.LowRank(), tol=tol, max_steps=max_steps))

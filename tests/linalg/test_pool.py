@@ -7,6 +7,8 @@ from layer_family import family, reference, relative_error
 import fwjax
 from fwjax._linalg import pool
 
+pytestmark = pytest.mark.usefixtures("on_cpu")  # an accelerator steps the whole batch
+
 
 def countdown(start, shared, on_step=None, width=3):
     def advance(data, state):

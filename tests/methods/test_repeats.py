@@ -11,6 +11,8 @@ import fwjax.cvxpy
 from fwjax import _costs as costs
 from fwjax._methods import repeats
 
+pytestmark = pytest.mark.usefixtures("on_cpu")  # an accelerator stays with its first program
+
 COSTS, A, B, _ = family(3, 8)
 
 

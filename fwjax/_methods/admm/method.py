@@ -37,7 +37,6 @@ from fwjax._systems.factorise import needed_bytes
 from fwjax._systems.gram import gram_structure
 
 _INTERVAL = 10  # the steps between two verdicts
-_ROUGH = 2e-5  # of V: while the residual is larger, single precision serves for the projection
 _STEADY = 1e-3  # of the residual: if a step changes it less, it may be a ray
 _WAIT = 1.2  # a new penalty stays until the number of steps has grown by this factor
 _CHANGE = (1.5, 100)  # the least factor to change it by, since the acceleration starts again; and the most
@@ -138,9 +137,9 @@ class Splitting(Algorithm):
 
     def step(self, program: SplitProgram, settings: Settings, state: Iterate) -> Iterate:
         v, past, steps = state.v, state.acceleration, state.steps + 1
-        is_rough = ~linalg.anywhere(norm(past.g) <= _ROUGH * norm(v))
+        residual = jnp.nan_to_num(norm(past.g) / norm(v), nan=0)
         point, G = splitting.step(
-            program, from_real_vector(v, program.C), state.current, state.sigma, state.margins, is_rough
+            program, from_real_vector(v, program.C), state.current, state.sigma, state.margins, residual
         )
         g = real_vector(G)
         is_steady = norm(g - past.g) < _STEADY * norm(g)

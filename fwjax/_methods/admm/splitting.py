@@ -36,10 +36,13 @@ class SplitProgram(Program):
 
 
 def step(
-    program: SplitProgram, V: Stacks, last: Point, sigma: jax.Array, margins: jax.Array, is_rough: Any
+    program: SplitProgram, V: Stacks, last: Point, sigma: jax.Array, margins: jax.Array, residual: jax.Array
 ) -> tuple[Point, Stacks]:
-    """The point of V, and the map's residual there. X and sigma S lie `margins` inside the cone."""
-    X = program.each(lambda cone, V: cone.projected(V, is_rough), V)
+    """The point of V, and the map's residual there. X and sigma S lie `margins` inside the cone.
+
+    `residual` is the norm of the last one over that of V.
+    """
+    X = program.each(lambda cone, V: cone.projected(V, residual), V)
     S = jax.tree.map(lambda X, V, I: (X - V + margins[1] * I) / sigma, X, V, program.identity())
     X = jax.tree.map(lambda X, I: X + margins[0] * I, X, program.identity())
     # y minimises the augmented Lagrangian. Solving for its change keeps the factor's errors from adding up.
@@ -73,7 +76,7 @@ def rays(
 
     That is from Banjac, Goulart, Stellato and Boyd (2019). Here `new` is a plain step on from `old`.
     """
-    X = program.each(lambda cone, g: cone.projected(g, False), g)
+    X = program.each(lambda cone, g: cone.projected(g), g)
     change = Point(X, new.y - old.y, jax.tree.map(lambda X, g: (X - g) / sigma, X, g), new.u - old.u)
     length = 1 / (jnp.finfo(sigma.dtype).eps * linalg.norm(change))  # the judge looks for rays far out
     far = jax.tree.map(lambda part: length * part, change)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -12,15 +13,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import positive_integer
-from fwjax._data.layout import Layout, Stacks
-from fwjax._data.problem import Problem
+from fwjax._data.layout import Group, Layout, Stacks
+from fwjax._data.problem import Problem, stacked
 from fwjax._data.settings import Settings
 from fwjax._data.solution import Solution
 from fwjax._data.status import History, Status, StepKind, is_solved
 from fwjax._judge.evidence import Claim, Evidence
 from fwjax._judge.quality import relative_gap
 from fwjax._judge.verdict import grade
-from fwjax._linalg import norm
+from fwjax._linalg import memory, norm
+from fwjax._linalg.devices import default_device
 from fwjax._methods import driver
 from fwjax._methods.agenda import Agenda
 from fwjax._methods.algorithm import Algorithm
@@ -64,7 +66,7 @@ class LowRank(Method):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
 
     def _algorithm(self) -> Algorithm:
-        return BurerMonteiro(self.rank, self.mesh)
+        return BurerMonteiro(self.rank, self.mesh, memory.capacity(default_device()))
 
 
 _FIRST_RADIUS, _ROUND_RADIUS = 0.1, 0.01  # over the length of V: at first, and at least when a round starts
@@ -101,6 +103,7 @@ class Iterate(NamedTuple):
 class BurerMonteiro(Algorithm):
     rank: int | None = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
+    room: float = field(metadata={"static": True})  # the bytes of memory on one device
 
     max_steps: ClassVar[int] = 2000
     tolerance: ClassVar[float] = 1e-6
@@ -113,7 +116,8 @@ class BurerMonteiro(Algorithm):
             raise ValueError(
                 "The central path has full rank, so LowRank takes no smoothing: use PrimalDual()."
             )
-        return result.prepare(problem, self.rank, start)
+        widths = self._widths(stacked(problem).layout.groups, problem.b)
+        return result.prepare(problem, widths[-1], self._devices, start)
 
     def scaled(self, problem: Problem, settings: Settings) -> tuple[FactoredProgram, Scaling]:
         return scale(problem)
@@ -143,7 +147,7 @@ class BurerMonteiro(Algorithm):
         return result.solution(layout, program, scaling, outcome, objectives)
 
     def init(self, program: FactoredProgram, settings: Settings, start: Point | None) -> Iterate:
-        widths = self._widths(program)
+        widths = self._widths(program.groups, program.b)
         if start is None:
             nothing = rank.zeros(program.groups, widths[-1], program.b.dtype)
             start = Point(
@@ -170,7 +174,7 @@ class BurerMonteiro(Algorithm):
 
     def step(self, program: FactoredProgram, settings: Settings, state: Iterate) -> Iterate:
         """A trust-region step, or if the round's minimum is reached, its end."""
-        widths, schedule = self._widths(program), state.schedule
+        widths, schedule = self._widths(program.groups, program.b), state.schedule
         is_running = driver.status(program, settings, state) == driver.RUNNING  # type: ignore[arg-type]
         is_last = state.steps + 1 >= settings.max_steps
 
@@ -216,7 +220,7 @@ class BurerMonteiro(Algorithm):
         measures: Measures,
         ends: jax.Array,
     ) -> Iterate:
-        widths, schedule, tol = self._widths(program), state.schedule, settings.tol
+        widths, schedule, tol = self._widths(program.groups, program.b), state.schedule, settings.tol
         S, width = program.slack(measures.y), jnp.asarray(widths)[schedule.level]
         shift = measures.allowed_shift(program, jnp.maximum(schedule.accuracy, tol))
         gives_up = schedule.is_exhausted | measures.has_diverged(program)
@@ -256,8 +260,13 @@ class BurerMonteiro(Algorithm):
             status=status.astype(jnp.int32),
         )
 
-    def _widths(self, program: FactoredProgram) -> tuple[int, ...]:
-        return rank.widths(program.groups, len(program.b), self.rank)
+    @property
+    def _devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def _widths(self, groups: Sequence[Group], b: jax.Array) -> tuple[int, ...]:
+        itemsize = jax.dtypes.canonicalize_dtype(b.dtype).itemsize
+        return rank.widths(groups, len(b), self.rank, self._devices * self.room, itemsize)
 
     def _spread(self, V: Stacks) -> Stacks:
         """V with its columns shared among the devices. A product with the data then needs no exchange."""

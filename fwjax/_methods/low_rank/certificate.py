@@ -94,7 +94,6 @@ def _test(S: Matrix, shift: jax.Array, probe: Stacks, is_wanted: jax.Array) -> V
         first,
         probe,
         is_wanted,
-        linalg.long_loop,
     )
     is_proved = (last.curvature > 0) & (last.curvature < jnp.inf) & (last.energy <= _RISK**2)
     return Verdict(shift, is_proved, last.curvature <= 0, last.search)

@@ -179,11 +179,6 @@ class FactoredProgram:
         return y - shift * self.spheres.radii
 
 
-def gradient(function: Callable[..., jax.Array]) -> Callable[..., Any]:
-    """The gradient for the real inner product, which on complex arrays is the conjugate of JAX's."""
-    return lambda *arguments: jax.tree.map(jnp.conj, jax.grad(function)(*arguments))
-
-
 def dot(left: Any, right: Any) -> jax.Array:
     """`linalg.inner`, in one kernel for each array."""
     return linalg.inner(*jax.tree.map(jnp.ravel, (left, right)))
@@ -219,5 +214,5 @@ def least_squares(
         )
 
     first = _Fit(jax.tree.map(jnp.zeros_like, like), target)
-    last = conjugate_gradients(precondition, advance, first, like, is_wanted, linalg.long_loop)
+    last = conjugate_gradients(precondition, advance, first, like, is_wanted)
     return last.x, norm(last.residual)

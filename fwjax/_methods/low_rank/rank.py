@@ -23,7 +23,8 @@ T = TypeVar("T")
 
 _LEAST_WIDTH = 16  # fewer columns save little, and slow the convergence
 _LANES = 8  # widths are multiples of this, for vector instructions and for meshes
-_ROOM, _LEAST_ROOM = 2**21, 64  # the largest width fills this many entries, but is at least the second
+COPIES = 12  # of the widest factor: XLA plans 8 for max-cut on an H100, and 11 on a CPU
+_MEMORY_USED = 0.8  # the fraction of a device's memory that they may fill
 _KICK = 1e-2  # the squared length of a new column, over the mean of the old ones
 _GOLDEN = 0x9E3779B1  # a prime near 2^32 over the golden ratio
 
@@ -33,14 +34,23 @@ def sufficient_width(m: int) -> int:
     return (math.isqrt(8 * m + 1) - 1) // 2 + 1
 
 
-def widths(groups: Sequence[Group], m: int, rank: int | None) -> tuple[int, ...]:
-    """The widths to try in turn. A quarter of the sufficient one is enough for most sparse max-cuts."""
+def factor_bytes(groups: Sequence[Group], width: int, itemsize: int) -> int:
+    return itemsize * sum(g.count * g.size * min(g.size, width) * (1 + g.is_complex) for g in groups)
+
+
+def widths(groups: Sequence[Group], m: int, rank: int | None, room: float, itemsize: int) -> tuple[int, ...]:
+    """The widths to try in turn, up to the sufficient one or to what fits in `room` bytes.
+
+    A quarter of the sufficient one is enough for most sparse max-cuts.
+    """
     largest = max(group.size for group in groups)
     if rank is not None:
         return (min(rank, largest),)
-    rows = sum(group.count * group.size for group in groups if group.size > _LEAST_ROOM)
-    last = min(_rounded(min(sufficient_width(m), max(_LEAST_ROOM, _ROOM // max(rows, 1)))), largest)
-    first = max(_LEAST_WIDTH, _rounded(last / 4))
+    last = sufficient = min(_rounded(sufficient_width(m)), largest)
+    while last > _LEAST_WIDTH and COPIES * factor_bytes(groups, last, itemsize) > _MEMORY_USED * room:
+        last = _rounded(last) - _LANES
+    first = max(_LEAST_WIDTH, _rounded(sufficient / 4))
+    first = first if last == sufficient else min(first, max(_LEAST_WIDTH, _LANES * (last // (2 * _LANES))))
     if last < 2 * first:
         return (last,)
     return (first, last) if last <= 3 * first else (first, _rounded(last / 2), last)

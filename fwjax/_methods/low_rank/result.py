@@ -22,11 +22,9 @@ from fwjax._methods.low_rank.errors import Measures
 from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal
 from fwjax._methods.low_rank.scale import Scaling
 
-_FACTOR_COPIES = 24
 
-
-def prepare(problem: Problem, fixed_rank: int | None, start: Any) -> Point | None:
-    """Refuse what `LowRank` cannot solve or hold, and read `start`."""
+def prepare(problem: Problem, width: int, devices: int, start: Any) -> Point | None:
+    """Refuse what `LowRank` cannot solve, or hold at this width on so many devices; and read `start`."""
     data = stacked(problem)
     groups, real = data.layout.groups, jax.dtypes.canonicalize_dtype(data.b.dtype)
     if data.quadratic is not None:
@@ -35,9 +33,7 @@ def prepare(problem: Problem, fixed_rank: int | None, start: Any) -> Point | Non
         raise ValueError(
             f"LowRank takes only psd blocks and non-negative vectors, not {cones[0]}: use PrimalDual()."
         )
-    width = rank.widths(groups, len(data.b), fixed_rank)[-1]
-    entries = sum(g.count * g.size * min(g.size, width) * (1 + g.is_complex) for g in groups)
-    needed = _FACTOR_COPIES * real.itemsize * entries
+    needed = rank.COPIES * rank.factor_bytes(groups, width, real.itemsize) / devices
     memory.require(needed, f"A factor of width {width:,}", "Lower the rank.", memory.device_for(problem))
     if start is None:
         return None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from fwjax import _linalg as linalg
 from fwjax._judge.quality import effect
 from fwjax._methods.low_rank.errors import Measures
-from fwjax._methods.low_rank.program import FactoredProgram, Primal, dot, gradient, moved
+from fwjax._methods.low_rank.program import FactoredProgram, Primal, dot, moved
 from fwjax._systems.conjugate_gradients import Preconditioned, conjugate_gradients
 
 _FORCING = 0.3  # the share of the gradient that a Newton step may leave
@@ -44,23 +44,22 @@ class Model(NamedTuple):
         spheres = program.spheres
         y, penalties = (jnp.where(spheres.radii == 0, value, 0) for value in (y, penalty))
 
-        def augmented(x: Primal) -> jax.Array:
-            residual = program.residual(x)
-            return program.objective(x) + linalg.inner(penalties / 2 * residual - y, residual)
-
-        slope, curvature = jax.linearize(gradient(augmented), x)
-        normal = spheres.normal(x.V, slope.V)
-
-        def bent(V: Any, U: Any) -> Any:
-            return jax.tree.map(lambda v, factor, u: v - factor * u, V, normal, U)
+        residual = program.residual(x)
+        y = y - penalties * residual
+        # Written out: a linearised gradient would hold each column of the data's table at the size of V.
+        SV = program.slack(y).times(x.V)
+        y = y + spheres.multipliers(x.V, SV)
+        S = program.slack(y)
 
         def hessian(d: Primal) -> Primal:
-            product = curvature(d)
-            return Primal(spheres.project(x.V, bent(product.V, d.V)), product.u)
+            w = penalties * program.image(d.V, x.V, d.u / 2)
+            product = jax.tree.map(lambda a, b: 2 * a + 4 * b, S.times(d.V), program.adjoint(w).times(x.V))
+            return Primal(spheres.project(x.V, product), 2 * linalg.matvec(program.F.T, w))
 
-        residual = program.residual(x)
-        y = y - penalties * residual + spheres.multipliers(x.V, slope.V) / 2
-        return cls(x, y, penalties, residual, Primal(bent(slope.V, x.V), slope.u), hessian)
+        slope = jax.tree.map(lambda G: 2 * G, spheres.project(x.V, SV))
+        return cls(
+            x, y, penalties, residual, Primal(slope, program.c - linalg.matvec(program.F.T, y)), hessian
+        )
 
     def measures(self, program: FactoredProgram) -> Measures:
         (V, u), (slope, free) = self.x, self.gradient
@@ -102,7 +101,9 @@ def step(program: FactoredProgram, model: Model, region: Region, enough: jax.Arr
 
     # The change comes from the difference of the points. That of two values would drown in their rounding.
     d, both = moved(trial, -1, model.x), moved(trial.V, 1, model.x.V)
-    change = dot((program.C.times(d.V), program.c), (both, d.u))
+    # Fused with the sum, each term of the product would be held.
+    product = linalg.materialised(lambda: program.C.times(d.V), radius)
+    change = dot((product, program.c), (both, d.u))
     image = program.image(d.V, both, d.u)
     decrease = linalg.inner(model.y - model.penalties / 2 * image, image) - change
     ratio = decrease / newton.decrease
@@ -168,5 +169,4 @@ def _truncated_newton(model: Model, radius: jax.Array, enough: jax.Array, is_wan
         first,
         still,
         is_wanted,
-        linalg.long_loop,
     )

@@ -118,4 +118,4 @@ def _backtracked(
         return linalg.anywhere(~trial.is_inside & aim.is_wanted) & (trial.number < limits.MAX_BACKTRACKS)
 
     first = _Trial(lengths, state.factors, jnp.zeros(2, bool), jnp.zeros((), lengths.dtype))
-    return linalg.short_loop(goes_on, attempt, first)[:3]
+    return linalg.while_loop(goes_on, attempt, first)[:3]

@@ -157,4 +157,4 @@ class Newton:
         nothing = _Solved(dX, jnp.zeros_like(y), jnp.zeros_like(u), jnp.zeros_like(accuracy))
         first = _Pass(nothing, nothing, primal - program.A(dX), nothing.size == 0)
         first = linalg.batched_like(accuracy > 0, first)
-        return conjugate_gradients(precondition, advance, first, y, loop=linalg.short_loop).best
+        return conjugate_gradients(precondition, advance, first, y).best

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import random_problems
 import scipy.sparse
-from graphs import torus, torus_optimum
+from graphs import random_graph, torus, torus_optimum
 
 import fwjax
 from fwjax import LowRank, Problem, Status, StepKind, solve, verify
+from fwjax._data.layout import Group
+from fwjax._methods.low_rank import rank
 
 SHAPE = (9, 11)
 
@@ -219,3 +221,18 @@ def test_what_it_cannot_take_is_refused(monkeypatch):
 def test_sdplib(sdplib, name, optimum):
     problem = fwjax.read_sdpa(sdplib / f"{name}.dat-s")
     assert_optimal(problem, solve(problem, LowRank()), optimum, within=1e-5 if name == "gpp100" else 3e-6)
+
+
+def test_the_width_grows_within_the_memory(monkeypatch):
+    """This graph's solution has a rank above 20, and there is room for 32 columns."""
+    monkeypatch.setenv("FWJAX_MEMORY_GB", "0.025")
+    solution = fwjax.solve(random_graph(6000), fwjax.LowRank(), tol=1e-5)
+    assert solution.status == Status.OPTIMAL and solution.steps < 70
+    assert solution.factor.shape == (6000, 32) and np.linalg.matrix_rank(solution.factor, rtol=1e-2) > 16
+
+
+def test_the_widths_for_large_graphs():
+    def widths(n, gigabytes):
+        return rank.widths([Group(1, n, False)], n, None, gigabytes * 1e9, 8)
+
+    assert widths(100_000, 60) == (112, 224, 448) and widths(1_000_000, 60) == (248, 496)
