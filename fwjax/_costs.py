@@ -26,8 +26,9 @@ LIGHTLY_OPTIMISED = 8_000_000  # and up to here its higher levels gain little
 ACCELERATED = 500_000  # the least that a step takes on an H100, where a tiny problem's twelve take 6 ms
 LARGE = 50_000_000  # a solve takes about as long as compiling it
 LONG = 2_000_000_000  # of as many steps as a method allows: a plain call then runs so that it can be stopped
-# A dense factor that costs so much, and so many times what the blocks do, is slower than a run of ADMM.
+# A dense factor that costs so much, and so many times what the blocks do, is often slower than a run of ADMM.
 SPLITTING, SPLITTING_RATIO = 500_000_000, 50
+VERY_SLOW = 5_000_000_000  # a solve takes minutes, so a weaker relaxation is the better default
 FACE_LOSS = 10  # the most that a facial reduction may slow such a solve by
 CLIQUES, CLIQUES_GAIN = 8_000_000, 1.4  # a decomposed problem takes more steps, and longer to compile
 # What another loop over fronts, and another stack of blocks, must save: so much, and such a share of what all

@@ -60,6 +60,32 @@ class Summands:
         found = tuple(None if slot.is_vector else Blocks(self, slot) for slot in layout.slots)
         return found if layout.is_tuple else found[0]
 
+    def chosen(self, is_wanted: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Of the small blocks on the marked vertices: a stack, its members of one order, and their vertices."""
+        found = []
+        for stack, vertices in enumerate(self.supports.vertices):
+            ours = np.flatnonzero(is_wanted[vertices[:, 0]])
+            orders = (vertices[ours] >= 0).sum(1)
+            found += [(stack, ours[orders == k], vertices[ours[orders == k], :k]) for k in np.unique(orders)]
+        return found
+
+    def matrices(self, stack: int, ours: np.ndarray, order: int) -> Any:
+        """These members of a stack, without their padding."""
+        Y, v, k = self.Y.stacks[stack], self.supports.signs[stack], np.arange(order)
+        Y, n = linalg.to_numpy(Y) if linalg.is_eager(Y) else Y, Y.shape[-1]
+        at = (ours[:, None, None] * n + (v is None) * k[:, None]) * n + (v is None) * k
+        Y = pick(Y.reshape(*Y.shape[:-3], -1), at)
+        if v is None:
+            return Y
+        v = v[ours, :order]
+        return Y * np.broadcast_to((v[:, :, None] * v[:, None]).astype(Y.dtype), Y.shape)
+
+    def within(self, is_wanted: np.ndarray) -> list[tuple[np.ndarray, Any]]:
+        """Those blocks in stacks of one order: their vertices, and their matrices."""
+        return [
+            (rows, self.matrices(stack, ours, rows.shape[1])) for stack, ours, rows in self.chosen(is_wanted)
+        ]
+
 
 class Blocks:
     """The psd summands of one matrix. Iterating gives each as a pair: its rows J, and its matrix Y_J.
@@ -75,16 +101,11 @@ class Blocks:
     @cached_property
     def _chosen(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """A stack of small blocks, those of its members that are ours and of one order, and their rows."""
-        supports, slot = self._summands.supports, self._slot
-        n, found = supports.layout.groups[slot.group].size, []
-        first = first_vertices(supports.layout.groups)[slot.group] + slot.start * n
-        for stack, vertices in enumerate(supports.vertices):
-            ours = np.flatnonzero((vertices[:, 0] >= first) & (vertices[:, 0] < first + n))
-            orders = (vertices[ours] >= 0).sum(1)
-            found += [
-                (stack, ours[orders == k], vertices[ours[orders == k], :k] - first) for k in np.unique(orders)
-            ]
-        return found
+        groups, slot = self._summands.supports.layout.groups, self._slot
+        n, vertex = groups[slot.group].size, np.arange(sum(group.count * group.size for group in groups))
+        first = first_vertices(groups)[slot.group] + slot.start * n
+        found = self._summands.chosen((vertex >= first) & (vertex < first + n))
+        return [(stack, ours, vertices - first) for stack, ours, vertices in found]
 
     @property
     def indices(self) -> tuple[np.ndarray, ...]:
@@ -92,17 +113,9 @@ class Blocks:
 
     @property
     def matrices(self) -> tuple[Any, ...]:
-        stacks, found = self._summands.Y.stacks, []
-        for stack, ours, rows in self._chosen:
-            Y, v, k = stacks[stack], self._summands.supports.signs[stack], np.arange(rows.shape[1])
-            Y, n = linalg.to_numpy(Y) if linalg.is_eager(Y) else Y, Y.shape[-1]
-            at = (ours[:, None, None] * n + (v is None) * k[:, None]) * n + (v is None) * k
-            Y = pick(Y.reshape(*Y.shape[:-3], -1), at)
-            if v is not None:
-                v = v[ours, : len(k)]
-                Y = Y * np.broadcast_to((v[:, :, None] * v[:, None]).astype(Y.dtype), Y.shape)
-            found.append(Y)
-        return tuple(found)
+        return tuple(
+            self._summands.matrices(stack, ours, rows.shape[1]) for stack, ours, rows in self._chosen
+        )
 
     @property
     def basis(self) -> Any:

@@ -99,13 +99,15 @@ class CvxpyLayer:
         start = self._last if warm_start and self._last and self._last.status.shape == batch else None
         is_rounded = any(getattr(value, "dtype", None) in (np.float32, np.complex64) for value in params)
         reals = float, np.float32 if is_rounded else float
-        result, solution = self._map(arrays, reals, axes, options, start)
+        result = self._map(arrays, reals, axes, options, start)
         if (mu := _options.smoothing_of_derivatives(given)) is not None and is_traced(arrays):
-            smooth = self._map(arrays, reals, axes, options | {"smoothing": mu})[0].variables
+            smooth = self._map(arrays, reals, axes, options | {"smoothing": mu}).variables
             result = result._replace(variables=jax.tree.map(with_derivative_of, result.variables, smooth))
         if (status := known(result.status)) is not None:
             if self._solver in _WARM_SOLVERS:
-                self._last = jax.tree.map(known, solution) if (status == Status.OPTIMAL).all() else None
+                self._last = (
+                    jax.tree.map(known, result.solution) if (status == Status.OPTIMAL).all() else None
+                )
             report(status, given.get("raise_on_error", self._solver != "MOREAU"))
         return result.variables
 

@@ -58,12 +58,18 @@ class Layer:
         """
         return self.solve(*values, solver_args=solver_args).variables
 
-    def solve(self, *values: Any, solver_args: Mapping[str, Any] | None = None) -> LayerResult:
-        """Like calling the layer, but with the optimal value and the status too."""
+    def solve(
+        self, *values: Any, solver_args: Mapping[str, Any] | None = None, start: LayerResult | None = None
+    ) -> LayerResult:
+        """Like calling the layer, but with the optimal value and the status too.
+
+        `start` is this layer's result for nearby values. It saves steps, also as the carry of a `scan`.
+        """
+        if not isinstance(start, LayerResult | None):
+            raise TypeError(f"start must be a result of this layer's solve, not {type(start).__name__}.")
         options = self._options | _options.read(solver_args)
         axes, _ = batch_axes(self._parameters, values)
         given = [inputs.read(p.name(), value) for p, value in zip(self._parameters, values, strict=True)]
         real = inputs.precision(given)
-        return self._map(
-            [value.cast(real, value.is_complex).dense() for value in given], (real, real), axes, options
-        )[0]
+        arrays = [value.cast(real, value.is_complex).dense() for value in given]
+        return self._map(arrays, (real, real), axes, options, start and start.solution)

@@ -37,12 +37,14 @@ class LayerResult(NamedTuple):
         status: an integer array that compares equal to a `Status`. It speaks of the model as written:
             `PRIMAL_INFEASIBLE` if that is infeasible, `DUAL_INFEASIBLE` if it is unbounded.
         steps: the number of steps taken.
+        solution: fwjax's own, which a later solve starts from.
     """
 
     variables: tuple[jax.Array, ...]
     objective: jax.Array
     status: jax.Array
     steps: jax.Array
+    solution: Solution
 
 
 class SolutionMap:
@@ -100,23 +102,24 @@ class SolutionMap:
         axes: tuple[Any, ...],
         options: dict[str, Any],
         start: Any = None,
-    ) -> tuple[LayerResult, Solution]:
-        """The result, and fwjax's own solution. `reals` are the types of the results and the data."""
+    ) -> LayerResult:
+        """`reals` are the types of the results and the data."""
         options = dict(options)
         precision = Precision.of(reals[0], options.pop("dtype", None), arrays, reals[1])
 
-        def member(start: Solution | None, *arrays: jax.Array) -> tuple[LayerResult, Solution]:
+        def member(start: Solution | None, *arrays: jax.Array) -> LayerResult:
             problem, theta = self._before(precision, *arrays)
             solution = solve_as_given(
                 problem, self._method, start=start, outline=self._outline(precision), **options
             )
-            return self._after(solution, theta), solution
+            return self._after(solution, theta)
 
-        def run() -> tuple[LayerResult, Solution]:
+        def run() -> LayerResult:
             given = precision.to_work(arrays)
-            return precision.to_data((jax.vmap(member, (0, *axes)) if 0 in axes else member)(start, *given))
+            every = (0 if start is not None and np.ndim(start.status) else None, *axes)
+            return precision.to_data((jax.vmap(member, every) if 0 in every else member)(start, *given))
 
-        return precision.run(run, (arrays, options))
+        return precision.run(run, (arrays, options, start))
 
     def _build(self, precision: Precision, *arrays: jax.Array) -> tuple[Problem, jax.Array]:
         parts = [
@@ -142,6 +145,7 @@ class SolutionMap:
             objective=objective,
             status=status,
             steps=solution.steps,
+            solution=solution,
         )
 
 

@@ -14,10 +14,11 @@ from fwjax import _linalg as linalg
 from fwjax._data.problem import Noise, Problem, from_stacks, stacked
 from fwjax._data.solution import Solution
 from fwjax._data.status import Status
-from fwjax._reformulate.restrict.widths import Width
 from fwjax.examples._arrays import concrete, read, read_square, sparse
-from fwjax.sos._polynomial import read_exponents, ring_of, variables
-from fwjax.sos._relaxation import Relaxation, as_sum_of_squares, unknown_terms
+from fwjax.sos._certificate import certificate, unknown_terms
+from fwjax.sos._constraints import with_set
+from fwjax.sos._polynomial import Polynomial, read_exponents, ring_of, variables
+from fwjax.sos._relaxation import Relaxation
 from fwjax.sos._terms import Terms, real_type, total
 
 
@@ -115,7 +116,11 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
     # Every coefficient counts as traced, so that the structure does not depend on which are zero.
     terms = Terms(ring, listed, np.zeros(len(p), int), np.full(len(p), np.nan), p, p.dtype)
     t = unknown_terms(ring, listed[:1, :0], 0, None).scaled(-1)
-    relaxation = Relaxation([as_sum_of_squares(total([terms, t]), Width(), has_classes=False)], t, 1)
+    identity = certificate(*with_set(Polynomial(total([terms, t])), (), (), "p"), None, None, 1, "dense", 1)[
+        0
+    ]
+    rows = np.arange(len(identity.blocks.block))
+    relaxation = Relaxation([identity._replace(blocks=identity.blocks.regrouped(rows, 0 * rows))], t, 1)
     real = real_type([terms])
     data = stacked(relaxation.problem(lambda terms: terms.values(real), real, Noise(0)))
     return from_stacks(*data._replace(layout=dataclasses.replace(data.layout, is_tuple=False), model=None))

@@ -3,35 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Sequence
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-from fwjax._cones.factor_width import positive_integer
 from fwjax._data.precision import Precision
 from fwjax._data.status import Status, is_solved
 from fwjax._linalg import xp
-from fwjax._linalg.gather import pick
-from fwjax._reformulate.restrict.widths import Width
-from fwjax.sos import _monomials as monomials
-from fwjax.sos._minimizer import System, minimizer
+from fwjax.sos._array import Array, entries_of
+from fwjax.sos._certificate import certificate, unknown_terms
+from fwjax.sos._constraints import with_set
+from fwjax.sos._minimizer import minimizer
 from fwjax.sos._monomials import Frozen
-from fwjax.sos._polynomial import Polynomial, all_terms, of_ring
-from fwjax.sos._relaxation import (
-    Gram,
-    Identity,
-    Relaxation,
-    as_sum_of_squares,
-    one,
-    require_room,
-    unknown_terms,
-)
-from fwjax.sos._result import Options, Result, solved
-from fwjax.sos._terms import Terms, total
+from fwjax.sos._polynomial import Polynomial, of_ring
+from fwjax.sos._relaxation import Relaxation
+from fwjax.sos._result import Result
+from fwjax.sos._solving import Options, solved
+from fwjax.sos._starts import Moments
+from fwjax.sos._system import System
+from fwjax.sos._terms import total
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +41,7 @@ class Minimum(Result):
 
     minimizer: jax.Array
     is_tight: jax.Array
-    _multipliers: tuple[Frozen, ...] = field(metadata={"static": True})
+    _multipliers: tuple[Frozen, Frozen, int] = field(metadata={"static": True})
 
     @property
     def bound(self) -> jax.Array:
@@ -63,9 +56,12 @@ class Minimum(Result):
     @property
     def multipliers(self) -> list[Polynomial]:
         """The l_j of the equations."""
-        lists, ring = [own.array for own in self._multipliers], self._bases[0].ring
-        starts = np.cumsum([1, *map(len, lists)])
-        return [self._evaluated(unknown_terms(ring, *own, None)) for own in zip(lists, starts, strict=False)]
+        listed, equation, count = self._multipliers
+        terms, found = unknown_terms(self._bases[0].ring, listed.array, 1, None), []
+        for start, stop in itertools.pairwise(np.searchsorted(equation.array, np.arange(count + 1))):
+            own = terms.chosen(np.arange(start, stop))
+            found.append(self._evaluated(own._replace(entry=0 * own.unknown), ()))
+        return found
 
     def _figures(self) -> dict[str, Any]:
         return {"bound": self.bound, "is tight": self.is_tight}
@@ -73,11 +69,13 @@ class Minimum(Result):
 
 def minimize(
     p: Any,
-    nonnegative: Sequence[Any] = (),
-    zero: Sequence[Any] = (),
+    nonnegative: Any = (),
+    zero: Any = (),
     order: int | None = None,
     k: Any = None,
     group: Any = 1,
+    *,
+    sparsity: str | None = None,
     **options: Any,
 ) -> Minimum:
     """A lower bound on p, where every g in `nonnegative` is at least 0 and every h in `zero` is 0.
@@ -85,90 +83,41 @@ def minimize(
     Works under `jit`, `vmap` and differentiation, in the coefficients of all of them.
 
     Args:
-        p, nonnegative, zero: polynomials, or expressions of SymPy's.
+        p, nonnegative, zero: polynomials, or expressions of SymPy's. A vector from `array` stands for its
+            entries, and in `nonnegative` a symmetric matrix is psd.
         order: half the degree of the certificate; by default the least that holds every polynomial.
         k, group: the cone of the Gram matrices, as in `bound`: None for the psd cone, 2 for SDSOS, and
             `"dd"` for DSOS. A tuple has an entry for s_0 and then for each g.
+        sparsity: `"dense"`; `"variables"`, for a block for each clique of variables; or `"terms"`, for
+            cliques of monomials within those. A sparser bound is quicker, and may be lower. With None it is
+            dense where that is quick.
         options: those of `solve`. `start` is an earlier result.
     """
     checked = Options.of(options)
-    lists = [
-        list(own) if isinstance(own, list | tuple | np.ndarray) else [own] for own in (nonnegative, zero)
-    ]
-    every = all_terms([p, *lists[0], *lists[1]], "Each of p, nonnegative and zero")
-    if any(terms.unknown.any() for terms in every):
+    p, g, h = with_set(p, nonnegative, zero, "Each of p, nonnegative and zero")
+    if p.shape:
+        raise TypeError(f"sos.minimize takes one polynomial to minimise, not an array of shape {p.shape}.")
+    if any(terms.unknown.any() for terms in (entries_of(p), g.terms, h.terms)):
         raise ValueError("sos.minimize takes no unknowns. Optimise over those with their Program.")
-    every = [terms._replace(owner=None) for terms in every]
-    degree = max(terms.degree for terms in every)
-    order = -(-degree // 2) if order is None else positive_integer("order", order, 0)
-    if 2 * order < degree:
-        raise ValueError(
-            f"order={order} is too low: a polynomial here has degree {degree}, which needs the order "
-            f"{-(-degree // 2)} or more."
-        )
-    count = 1 + len(lists[0])
-    identity, multipliers = _certificate(
-        every[0], every[1:count], every[count:], order, _widths(k, group, count)
+    objective = entries_of(p)._replace(owner=None)
+    g, h = (own._replace(terms=own.terms._replace(owner=None)) for own in (g, h))
+    minus_t = (
+        unknown_terms((), np.zeros((1, 0), np.int32), 0, None).scaled(-1)._replace(entry=np.zeros(1, int))
     )
-    t = unknown_terms((), one(every[0]).monomials, 0, None)
-    relaxation = Relaxation([identity], t.scaled(-1), 1 + sum(map(len, multipliers)))
+    identity, multipliers = certificate(
+        Array(total([objective, minus_t]), ()), g, h, order, k, group, sparsity, 1
+    )
+    relaxation = Relaxation([identity], minus_t, 1 + len(multipliers.equation))
 
     def finish(result: Result, precision: Precision, tol: Any) -> Minimum:
-        n, solution = len(every[0].ring), result.solution
-        pairs = monomials.normalised(np.indices((n + 1, n + 1)).reshape(2, -1).T)
-        moments = pick(
-            xp.append(-solution.y, np.zeros(1, precision.work)), monomials.places(pairs, relaxation.rows[0])
+        solution, system = result.solution, System.of(objective, g, h, precision.work)
+        moments = Moments.of(
+            -solution.y, relaxation.rows[0], len(objective.ring), identity.sparsity == "dense"
         )
-        system = System.of(every, count, precision.work)
         # Short of the tolerance, the bound has been lowered by its error.
         error = xp.maximum(tol, xp.where(result.status == Status.OPTIMAL, 1, 3) * solution.objective_error)
-        found = minimizer(
-            system,
-            moments.reshape(n + 1, n + 1),
-            result.objective,
-            error,
-            is_solved(result.status),
-            precision.noise,
-        )
+        found = minimizer(system, moments, result.objective, error, is_solved(result.status), precision.noise)
         inherited = (getattr(result, own.name) for own in dataclasses.fields(Result))
-        return Minimum(*inherited, *found, tuple(map(Frozen, multipliers)))  # type: ignore[call-arg]
+        return Minimum(*inherited, *found, (*map(Frozen, multipliers), len(h.sizes)))  # type: ignore[call-arg, arg-type]
 
     return solved(relaxation, checked, -1, finish)
-
-
-def _widths(k: Any, group: Any, count: int) -> list[Width]:
-    each = []
-    for name, value in (("k", k), ("group", group)):
-        is_apart = isinstance(value, list | tuple) if name == "k" else isinstance(value, tuple) and count > 1
-        if is_apart and len(value) != count:
-            raise ValueError(
-                f"{name} has {len(value)} entries, but needs one for each of {count} sums of squares."
-            )
-        each.append(value if is_apart else [value] * count)
-    return list(map(Width.of, *each))
-
-
-def _certificate(
-    p: Terms, nonnegative: Sequence[Terms], zero: Sequence[Terms], order: int, widths: list[Width]
-) -> tuple[Identity, list[np.ndarray]]:
-    """p - t - sum_j l_j h_j = s_0 + sum_i s_i g_i, where t is unknown 1; and each l_j's monomials."""
-    n, t = len(p.ring), unknown_terms(p.ring, one(p).monomials, 0, None)
-    if not nonnegative and not zero:
-        return as_sum_of_squares(total([p, t.scaled(-1)]), widths[0]), []
-    # However many classes the signs make, one holds the squares of all monomials of half the order.
-    least = math.comb(n + order // 2, n)
-    require_room(least**2, least)
-    support = monomials.joined([terms.monomials for terms in (p, *nonnegative, *zero)])
-    multipliers: list[np.ndarray] = []
-    grams, parts = [], [t]
-    for g, width in zip([one(p), *nonnegative], widths, strict=True):
-        basis = monomials.every(n, range((2 * order - g.degree) // 2 + 1))
-        grams.append(Gram(g, basis, monomials.sign_classes(support, basis, n), width))
-        sizes = np.bincount(grams[-1].label)
-        require_room(len(g.known) * int(sizes @ sizes), int(sizes.max()))
-    for h in zero:
-        listed = monomials.every(n, range(2 * order - h.degree + 1))
-        listed = listed[monomials.sign_classes(support, listed, n) == 0]
-        parts.append(h.times(unknown_terms(p.ring, listed, 1 + sum(map(len, multipliers)), None)))
-        multipliers.append(listed)
-    return Identity(total([p, *(part.scaled(-1) for part in parts)]), tuple(grams)), multipliers

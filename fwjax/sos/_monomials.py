@@ -6,16 +6,23 @@ So x1^2 x3 is (3, 1, 1), and a list costs the same however many variables there 
 
 from __future__ import annotations
 
+import functools
 import hashlib
+import operator
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fwjax._linalg import memory
 from fwjax._linalg.gather import matches, ranges, ranks
 
 BYTES_A_TERM = 400  # of all the tables that a monomial, or a product of two, passes through
-ADVICE = "Lower the order or the degree, or use fewer variables."
+ADVICE = (
+    'If each term and constraint holds few of the variables, pass sparsity="variables" or sparsity="terms". '
+    "Otherwise lower the order or the degree."
+)
 
 
 class Frozen:
@@ -72,10 +79,11 @@ def places(monomials: np.ndarray, among: np.ndarray) -> np.ndarray:
     return found[place[len(among) :]]
 
 
-def of_exponents(exponents: np.ndarray) -> np.ndarray:
-    term, variable = np.nonzero(exponents)
-    term, variable = (np.repeat(index, exponents[term, variable]) for index in (term, variable))
-    factors = np.zeros((len(exponents), int(exponents.sum(1).max(initial=0))), np.int32)
+def of_exponents(exponents: Any) -> np.ndarray:
+    """From an array or a sparse matrix (terms, variables) of powers."""
+    listed = scipy.sparse.csr_array(exponents).tocoo()
+    term, variable = (np.repeat(index, listed.data) for index in listed.coords)
+    factors = np.zeros((listed.shape[0], int(np.bincount(term).max(initial=0))), np.int32)
     factors[term, ranks(term)] = variable + 1
     return normalised(factors)
 
@@ -103,31 +111,50 @@ def every(n: int, wanted: Iterable[int], most: np.ndarray | None = None) -> np.n
     return joined(found)
 
 
-def newton_basis(support: np.ndarray, n: int) -> np.ndarray:
-    """The monomials that can appear in a sum of squares with these terms.
+def _words(n: int) -> np.ndarray:
+    """64 random bits for each variable, after zeros for the padding."""
+    return np.append(np.uint64(0), np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64))
 
-    If a square is no term, nor a product of two others, its diagonal entry of the Gram matrix is zero.
-    Dropping those, again and again, leaves at most the points of half Newton's polytope (Seiler, Zheng and
-    Balas, arXiv:1303.0714).
-    """
-    if not len(support):
-        return support
+
+def keys(monomials: np.ndarray, n: int) -> np.ndarray:
+    """A hash of each, such that a product has the sum. Use it only where a false match does no harm."""
+    return _words(n)[monomials].sum(1, dtype=np.uint64)
+
+
+def half_powers(support: np.ndarray, n: int) -> np.ndarray:
+    """For each variable, half its highest power."""
     most = np.zeros(n + 1, int)
     for column in support.T:
         np.maximum.at(most, column, (support == column[:, None]).sum(1) // 2)
-    basis = every(n, range(-(-degrees(support).min() // 2), degrees(support).max() // 2 + 1), most)
-    label = sign_classes(support[:0], basis, n)  # only those of equal parity multiply to a square
+    return most
+
+
+def half_degrees(support: np.ndarray) -> range:
+    """Those that a monomial can have, in a sum of squares with these terms."""
+    return (
+        range(-(-degrees(support).min() // 2), degrees(support).max() // 2 + 1) if len(support) else range(0)
+    )
+
+
+def can_appear(support: np.ndarray, basis: np.ndarray, block: np.ndarray, n: int) -> np.ndarray:
+    """Whether each row of these blocks of a Gram matrix can be used, in a sum of squares with these terms.
+
+    If a square is no term, nor a product of two others in one block, its diagonal entry is zero. Dropping
+    those, again and again, leaves at most the points of half Newton's polytope (Seiler, Zheng and Balas,
+    arXiv:1303.0714).
+    """
+    own, parity = keys(basis, n), np.bitwise_xor.reduce(_words(n)[basis], axis=1)
+    label = np.unique(parity + block.astype(np.uint64), return_inverse=True)[1]  # these multiply to squares
     what = f"Comparing {len(basis):,} monomials for a Gram matrix"
     memory.require(BYTES_A_TERM * int((np.bincount(label) ** 2).sum()), what, ADVICE)
     left, right = matches(label, label)
-    left, right, squares = left[left < right], right[left < right], np.repeat(basis, 2, axis=1)
-    is_term = places(squares, support) < len(support)
-    square, is_kept = places(normalised(np.hstack([basis[left], basis[right]])), squares), is_term | True
+    left, right = left[left < right], right[left < right]
+    is_term, is_kept = np.isin(2 * own, keys(support, n)), np.ones(len(basis), bool)
     while True:
-        is_product = np.bincount(square[is_kept[left] & is_kept[right]], minlength=len(basis) + 1)[:-1] > 0
-        if (is_term | is_product)[is_kept].all():
-            return basis[is_kept]
-        is_kept &= is_term | is_product
+        is_matched = is_term | np.isin(2 * own, (own[left] + own[right])[is_kept[left] & is_kept[right]])
+        if is_matched[is_kept].all():
+            return is_kept
+        is_kept &= is_matched
 
 
 def sign_classes(support: np.ndarray, monomials: np.ndarray, n: int) -> np.ndarray:
@@ -135,13 +162,22 @@ def sign_classes(support: np.ndarray, monomials: np.ndarray, n: int) -> np.ndarr
 
     Those that all such changes keep have the label 0. A Gram matrix needs no entry between two classes.
     """
-    word, bit = np.divmod(np.arange(n + 1), 64)
-    bits = np.zeros((n + 1, n // 64 + 1), np.uint64)
-    bits[np.arange(1, n + 1), word[1:]] = np.uint64(1) << bit[1:].astype(np.uint64)
-    one = np.zeros((1, 0), np.int32)
-    parities = np.bitwise_xor.reduce(bits[joined([support, one, monomials])], axis=1)
-    for v in range(1, n + 1):  # Gaussian elimination modulo 2
-        is_odd = parities[:, word[v]] & bits[v, word[v]] > 0
-        if is_odd[: len(support)].any():
-            parities[is_odd] ^= parities[is_odd.argmax()].copy()
-    return np.unique(parities[len(support) :], axis=0, return_inverse=True)[1].ravel()[1:]
+    responses = np.bitwise_xor.reduce(_sign_changes(support, n)[monomials], axis=1)
+    return np.unique(np.append(np.uint64(0), responses), return_inverse=True)[1][1:]
+
+
+def _sign_changes(support: np.ndarray, n: int) -> np.ndarray:
+    """64 random ones that keep the support, as a bit of each variable; by sparse elimination modulo 2."""
+    pivots: dict[int, set[int]] = {}
+    words = _words(n)
+    while len(changed := np.flatnonzero(np.bitwise_xor.reduce(words[support], axis=1))):
+        for row in support[changed[:: max(len(changed) // (2 * n), 1)]].tolist():
+            odd = {v for v in row if v and row.count(v) % 2}
+            while odd:
+                other = pivots.setdefault(last := max(odd), odd)
+                pivots[last], odd = min(other, odd, key=len), odd ^ other
+        values = words.tolist()
+        for last in sorted(pivots):
+            values[last] = functools.reduce(operator.xor, (values[v] for v in pivots[last] - {last}), 0)
+        words = np.array(values, np.uint64)
+    return words

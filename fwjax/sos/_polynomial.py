@@ -12,13 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from fwjax import _linalg as linalg
 from fwjax._cones.factor_width import positive_integer
 from fwjax._linalg import xp
 from fwjax.sos import _monomials, _printing
 from fwjax.sos._monomials import Frozen
-from fwjax.sos._terms import Ring, Terms, Variable, in_one_ring, real_type, total
+from fwjax.sos._terms import Ring, Terms, Variable, real_type, total
 
 _made = itertools.count(1)
 _ONE = np.zeros((1, 0), np.int32)
@@ -70,7 +71,7 @@ class Polynomial:
     @property
     def coefficients(self) -> Any:
         """(terms,)."""
-        return _leaf(self._numeric())
+        return leaf_of(self._numeric())
 
     def _numeric(self) -> Terms:
         if (terms := terms_of(self)).unknown.any():
@@ -100,7 +101,7 @@ class Polynomial:
         if terms.unknown.any() or any(isinstance(entry, Polynomial) for entry in point):
             return _substituted(terms, list(map(as_polynomial, point)))
         values = xp.stack(xp.broadcast_arrays(1.0, *point), -1)
-        return xp.dot(xp.prod(values[..., terms.monomials], -1), _leaf(terms))
+        return xp.dot(xp.prod(values[..., terms.monomials], -1), leaf_of(terms))
 
     def _plus(self, other: Polynomial) -> Polynomial:
         longer, shorter = (self, other) if self._length >= other._length else (other, self)
@@ -142,7 +143,7 @@ class Polynomial:
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         terms = terms_of(self)
-        return (_leaf(terms),), (terms.ring, Frozen(terms.monomials), Frozen(terms.unknown), terms.owner)
+        return (leaf_of(terms),), (terms.ring, Frozen(terms.monomials), Frozen(terms.unknown), terms.owner)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Polynomial:
@@ -166,7 +167,7 @@ class _Opaque:
         self.leaf = leaf
 
 
-def _leaf(terms: Terms) -> Any:
+def leaf_of(terms: Terms) -> Any:
     if isinstance(terms.traced, _Opaque):
         return terms.traced.leaf
     return terms.values(terms.dtype or float if terms.traced is None else real_type([terms]))
@@ -235,8 +236,7 @@ def variables(n: int | str) -> tuple[Polynomial, ...]:
     """
     if isinstance(n, str):
         return of_ring(_named(n.replace(",", " ").split()))
-    family = next(_made)
-    return of_ring(tuple(Variable(f"x{k + 1}", family, next(_made)) for k in range(positive_integer("n", n))))
+    return of_ring(new_variables("x", positive_integer("n", n)))
 
 
 def _named(names: list[str]) -> Ring:
@@ -263,7 +263,8 @@ def monomials(variables: Sequence[Polynomial], degree: int | Sequence[int]) -> n
 def polynomial(variables: Sequence[Polynomial], coefficients: Any, exponents: Any) -> Polynomial:
     """sum_t coefficients[t] prod_v variables[v] ** exponents[t, v]: far quicker than adding term by term.
 
-    The coefficients (terms,) may be traced. The exponents (terms, variables) are concrete integers.
+    The coefficients (terms,) may be traced. The exponents (terms, variables) are concrete integers, in an
+    array or a sparse matrix of SciPy's.
     """
     ring = ring_of(variables)
     listed = read_exponents(exponents, np.shape(coefficients), len(ring))
@@ -276,12 +277,12 @@ def read_exponents(exponents: Any, shape: tuple[int, ...], n: int | None) -> np.
         raise TypeError("exponents fixes the problem's structure, so it cannot be traced.")
     if len(shape) != 1 or not shape[0]:
         raise ValueError(f"coefficients has shape {shape}, but must have shape (terms,).")
-    powers = np.asarray(exponents)
-    powers = powers[:, None] if powers.ndim == 1 else powers
-    if powers.ndim != 2 or powers.shape != (*shape, n or powers.shape[1]) or not powers.size:
+    powers = exponents if scipy.sparse.issparse(exponents) else np.asarray(exponents)
+    powers = powers.reshape(-1, 1) if powers.ndim == 1 else powers
+    if powers.ndim != 2 or powers.shape != (*shape, n or powers.shape[1]) or not powers.shape[1]:
         wanted = f"({shape[0]}, {n or 'variables'})"
         raise ValueError(f"exponents has shape {powers.shape}, but must have shape {wanted}.")
-    if powers.dtype.kind not in "iu" or (powers < 0).any():
+    if powers.dtype.kind not in "iu" or powers.min() < 0:
         raise ValueError("exponents must hold non-negative integers.")
     return _monomials.of_exponents(powers.astype(int))
 
@@ -314,12 +315,14 @@ def _by_name(expressions: Sequence[Any]) -> list[Any]:
     return sorted(symbols, key=lambda s: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(s)))
 
 
-def all_terms(values: Sequence[Any], name: str) -> Sequence[Terms]:
-    """Those of the user's polynomials, in one ring."""
+def with_sympy_read(values: Sequence[Any]) -> list[Any]:
+    """The same, with SymPy's expressions as polynomials in the variables of them all."""
     symbols = _by_name([value for value in values if hasattr(value, "free_symbols")])
-    is_plain = [hasattr(value, "free_symbols") and not hasattr(value, "gens") for value in values]
-    found = (
-        from_sympy(v, symbols) if plain else as_polynomial(v, name)
-        for v, plain in zip(values, is_plain, strict=True)
-    )
-    return in_one_ring([terms_of(p).merged() for p in found])
+    return [
+        from_sympy(v, symbols) if hasattr(v, "free_symbols") and not hasattr(v, "gens") else v for v in values
+    ]
+
+
+def new_variables(name: str, count: int) -> Ring:
+    family = next(_made)
+    return tuple(Variable(f"{name}{k + 1}", family, next(_made)) for k in range(count))

@@ -6,12 +6,14 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
-from fwjax._reformulate.restrict.widths import Width
 from fwjax.sos import _monomials as monomials
-from fwjax.sos._polynomial import Polynomial, all_terms, degrees_of, ring_of
-from fwjax.sos._relaxation import Identity, Relaxation, as_sum_of_squares, unknown_terms
-from fwjax.sos._result import Options, Result, solved
-from fwjax.sos._terms import Terms
+from fwjax.sos._array import Array, as_array, entries_of
+from fwjax.sos._certificate import Identity, certificate, unknown_terms
+from fwjax.sos._constraints import with_set
+from fwjax.sos._polynomial import Polynomial, as_polynomial, degrees_of, ring_of
+from fwjax.sos._relaxation import Relaxation
+from fwjax.sos._result import Result
+from fwjax.sos._solving import Options, solved
 
 
 class Program:
@@ -37,25 +39,42 @@ class Program:
         self._unknowns += len(terms.known)
         return Polynomial(terms)
 
-    def require_sos(self, p: Any, k: int | str | None = None, group: int | Sequence[int] = 1) -> int:
-        """Require p to be a sum of squares, or if it has no variables, non-negative.
+    def require_sos(
+        self,
+        p: Any,
+        k: Any = None,
+        group: Any = 1,
+        *,
+        nonnegative: Any = (),
+        zero: Any = (),
+        order: int | None = None,
+        sparsity: str | None = None,
+    ) -> int:
+        """Require p to be a sum of squares, or on a set, to have the certificate of `minimize`.
 
         Args:
-            p: a polynomial.
+            p: a polynomial; or a symmetric `array`, which is then psd.
             k, group: the cone of its Gram matrix, as in `bound`: None for the psd cone, 2 for SDSOS, and
                 `"dd"` for DSOS. Groups count along the basis that `Result.gram` gives.
+            nonnegative, zero, order, sparsity: as in `minimize`. The program makes the multipliers.
 
         Returns:
-            The number by which `Result.squares` and `Result.gram` know it.
+            The number by which `Result.squares` and `Result.gram` know it. Those of `nonnegative` follow.
         """
-        identity = as_sum_of_squares(self._own(p, "A constraint"), Width.of(k, group))
-        identity.grams[0].width.check(len(identity.grams[0].basis), False, "the Gram matrix")
+        p, g, h = with_set(p, nonnegative, zero, "A constraint")
+        identity, multipliers = certificate(
+            self._own(p, "A constraint"), g, h, order, k, group, sparsity, self._unknowns
+        )
+        basis = identity.blocks.gram[identity.blocks.numbered()[0]]
+        identity.widths[0].check(int((basis == 0).sum()), False, "the Gram matrix")
+        number = sum(len(own.widths) for own in self._identities)
         self._identities.append(identity)
-        return sum(len(identity.grams) for identity in self._identities) - 1
+        self._unknowns += len(multipliers.equation)
+        return number
 
     def require_zero(self, p: Any) -> None:
-        """Require every coefficient of p to be zero."""
-        self._identities.append(Identity(self._own(p, "A constraint")))
+        """Require every coefficient of p, or of each entry of an `array`, to be zero."""
+        self._identities.append(Identity.of_zero(self._own(p, "A constraint")))
 
     def minimize(self, objective: Any = 0, **options: Any) -> Result:
         """The least value of a linear function of the unknowns, with the options of `solve`.
@@ -68,14 +87,15 @@ class Program:
         """The greatest value, likewise."""
         return self._solved(objective, -1, Options.of(options))
 
-    def _own(self, p: Any, name: str) -> Terms:
-        (terms,) = all_terms([p], name)
+    def _own(self, p: Any, name: str) -> Array:
+        terms = entries_of(p := as_array(p, name)).merged()
         if terms.unknown.any() and terms.owner != self._owner:
             raise ValueError(f"{name} has unknowns of another program.")
-        return terms._replace(owner=self._owner)
+        return Array(terms._replace(owner=self._owner), p.shape)
 
     def _solved(self, objective: Any, sign: int, options: Options) -> Result:
-        if (terms := self._own(objective, "The objective")).degree:
+        terms = entries_of(self._own(as_polynomial(objective, "The objective"), "The objective"))
+        if terms.degree:
             raise ValueError(
                 "The objective of a program is a number that is linear in its unknowns, but this one has "
                 "variables. For the least value of a polynomial, use sos.minimize."

@@ -17,6 +17,7 @@ from fwjax._linalg.gather import pick, scatter
 from fwjax.sos import _monomials as monomials
 
 _CANCELLED = 4 * np.finfo(float).eps  # of its terms: a concrete sum that is so small is zero
+_FEW_TERMS = 1000  # for which asking about the memory would take longer than the product
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Terms(NamedTuple):
             concrete beside traced ones, for facial reduction to rest on.
         traced: None, or all the coefficients.
         dtype: that of the user's numbers; None if they were all Python's.
+        entry: in an array of polynomials, the flat place of each term's own; or else None.
     """
 
     ring: Ring
@@ -49,6 +51,7 @@ class Terms(NamedTuple):
     traced: Any = None
     dtype: np.dtype | None = None
     owner: int | None = None
+    entry: Any = None
 
     @classmethod
     def of(cls, ring: Ring, listed: np.ndarray, coefficients: Any, name: str = "A coefficient") -> Terms:
@@ -90,9 +93,11 @@ class Terms(NamedTuple):
     def chosen(self, terms: np.ndarray) -> Terms:
         known = self.known[terms]
         traced = pick(self.traced, terms) if self.traced is not None and np.isnan(known).any() else None
-        return self._replace(
-            monomials=self.monomials[terms], unknown=self.unknown[terms], known=known, traced=traced
-        )
+        return self._selected(terms)._replace(known=known, traced=traced)
+
+    def _selected(self, terms: np.ndarray) -> Terms:
+        entry = None if self.entry is None else self.entry[terms]
+        return self._replace(monomials=self.monomials[terms], unknown=self.unknown[terms], entry=entry)
 
     def scaled(self, factors: Any) -> Terms:
         """With each coefficient times a concrete number."""
@@ -106,35 +111,36 @@ class Terms(NamedTuple):
         if len(self.known) == 1 and self.known[0]:
             return self
         place = monomials.numbered(self.monomials)[1] * (self.unknown.max(initial=0) + 1) + self.unknown
+        if self.entry is not None:
+            place = self.entry * len(place) + np.unique(place, return_inverse=True)[1]
         _, first, place = np.unique(place, return_index=True, return_inverse=True)
         known, sizes = (
             np.bincount(place, v, len(first)).astype(float) for v in (self.known, abs(self.known))
         )
         traced = None if self.traced is None else scatter(self.values(real_type([self])), place, len(first))
-        found = self._replace(
-            monomials=self.monomials[first], unknown=self.unknown[first], known=known, traced=traced
-        )
+        found = self._selected(first)._replace(known=known, traced=traced)
         is_zero = (abs(known) <= _CANCELLED * sizes) & np.isfinite(known)
         found = found.chosen(np.flatnonzero(~is_zero)) if is_zero.any() else found
         return found._replace(monomials=monomials.normalised(found.monomials))
 
     def times(self, other: Terms) -> Terms:
-        if self.unknown.any() and other.unknown.any():
+        require_product(size := len(self.known) * len(other.known))
+        return self.products(other, *np.divmod(np.arange(size), max(len(other.known), 1)))
+
+    def products(self, other: Terms, i: np.ndarray, j: np.ndarray, entry: np.ndarray | None = None) -> Terms:
+        """The sum of our terms i times the other's terms j, each in this `entry` of an array."""
+        if (self.unknown[i] * other.unknown[j]).any():
             raise ValueError(
                 "A product of two unknowns is not linear, so no semidefinite program holds it. Fix one "
                 "factor, as with result.value(...), and solve for the other."
             )
         (a, b), (dtype, owner) = in_one_ring([self, other]), _shared([self, other])
-        size = len(a.known) * len(b.known)
-        if size > 1:
-            memory.require(monomials.BYTES_A_TERM * size, f"A product with {size:,} terms", monomials.ADVICE)
-        i, j = np.divmod(np.arange(size), max(len(b.known), 1))
         traced = None
         if a.traced is not None or b.traced is not None:
-            traced = (a.values(real := real_type([a, b]))[:, None] * b.values(real)[None]).ravel()
+            traced = pick(a.values(real := real_type([a, b])), i) * pick(b.values(real), j)
         products = monomials.normalised(np.concatenate([a.monomials[i], b.monomials[j]], axis=1))
         unknown, known = a.unknown[i] + b.unknown[j], a.known[i] * b.known[j]
-        return Terms(a.ring, products, unknown, known, traced, dtype, owner).merged()
+        return Terms(a.ring, products, unknown, known, traced, dtype, owner, entry).merged()
 
     def derivative(self, variable: Variable) -> Terms:
         is_it = self.monomials == (self.ring.index(variable) + 1 if variable in self.ring else -1)
@@ -145,15 +151,26 @@ class Terms(NamedTuple):
         )
 
 
+def require_product(size: int) -> None:
+    if size > _FEW_TERMS:
+        memory.require(monomials.BYTES_A_TERM * size, f"A product with {size:,} terms", monomials.ADVICE)
+
+
 def total(parts: Sequence[Terms]) -> Terms:
     """Their sum."""
+    return joined(parts).merged()
+
+
+def joined(parts: Sequence[Terms]) -> Terms:
+    """All their terms, in their order."""
     parts, traced = in_one_ring(parts), None
     if any(part.traced is not None for part in parts):
         real = real_type(parts)
         traced = jnp.concatenate([part.values(real) for part in parts])
     unknown, known = (np.concatenate([part[k] for part in parts]) for k in (2, 3))
     listed = monomials.joined([part.monomials for part in parts])
-    return Terms(parts[0].ring, listed, unknown, known, traced, *_shared(parts)).merged()
+    entry = None if parts[0].entry is None else np.concatenate([part.entry for part in parts])
+    return Terms(parts[0].ring, listed, unknown, known, traced, *_shared(parts), entry)
 
 
 def in_one_ring(parts: Sequence[Terms]) -> Sequence[Terms]:

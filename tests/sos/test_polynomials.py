@@ -92,7 +92,9 @@ def test_the_basis_lies_in_half_newton_s_polytope_and_holds_every_square():
             sos.polynomial([x, y, z], rng.normal(size=3), rng.integers(4, size=(3, 3))) for _ in range(2)
         ]
         support = sum(root**2 for root in roots).exponents
-        basis = _monomials.exponents(_monomials.newton_basis(_monomials.of_exponents(support), 3), 3)
+        every = _monomials.every(3, range(10))
+        is_used = _monomials.can_appear(_monomials.of_exponents(support), every, 0 * every[:, 0], 3)
+        basis = _monomials.exponents(every[is_used], 3)
         assert all(is_in_hull(2 * point, support) for point in basis)
         assert {key for root in roots for key in table(root)} <= set(map(tuple, basis.tolist()))
 
