@@ -66,3 +66,22 @@ def as_cone_program(x, p):
     image = A[:, i * N + i] @ first + 2 * A[:, i * N + j] @ corner + A[:, j * N + j] @ last
     cones = cp.SOC(first + last, cp.vstack([first - last, 2 * corner]))
     return cp.Problem(cp.Maximize(t), [image + t * sphere == b, cones])
+
+
+def rosenbrock(x, shift=1.0):
+    """The chained function of a vector of polynomials. Its least value is 1, where x_i = shift for i > 1."""
+    return 1 + (100 * (x[1:] - x[:-1] ** 2 - (shift - shift**2)) ** 2 + (shift - x[1:]) ** 2).sum()
+
+
+def broyden_tridiagonal(x):
+    """Its least value is 0."""
+    padded = sos.array([0, *x, 0])
+    return (((3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + 1) ** 2).sum()
+
+
+def broyden_banded(x):
+    """Its least value is 0."""
+    apart = np.subtract.outer(range(len(x)), range(len(x)))
+    return (
+        (x * (2 + 5 * x**2) + 1 - 1.0 * ((apart <= 5) & (apart >= -1) & (apart != 0)) @ ((1 + x) * x)) ** 2
+    ).sum()

@@ -55,7 +55,7 @@ class Route(NamedTuple):
 
     def __str__(self) -> str:
         data, settings = stacked(self.problem), self.settings
-        parts = [reformulation.description for reformulation in self.reformulations]
+        parts = [found.description for found in self.reformulations if found.description]
         kinds = dict.fromkeys(map(storage.kind, data.A))
         parts.append(f"{len(data.b):,} constraints ({', '.join(kinds)}) on {display.stacks(data.layout)}")
         if settings.pool is not None:

@@ -120,15 +120,15 @@ def evenly_weighted(stacks: Sequence[Any]) -> list[Any]:
 
 
 def unit_rows(stacks: Sequence[Any], rows: tuple[int, ...]) -> tuple[Any, Any]:
-    """These equations, `evenly_weighted`, as the unit rows of a matrix; and their lengths."""
-    table = xp.hstack([storage.table(A, np.array(rows)) for A in evenly_weighted(stacks)])
+    """These equations as the unit rows of a matrix; and their lengths."""
+    table = xp.hstack([storage.table(A, np.array(rows)) for A in stacks])
     lengths = row_norms([table[..., None, None]])
     return table / lengths[:, None], lengths
 
 
 def _factored(stacks: Sequence[Any], noise: float, rows: tuple[int, ...]) -> tuple[Any, Any, Any]:
-    """The `unit_rows` with their lengths, and the inverse factor of their shifted Gram matrix."""
-    table, lengths = unit_rows(stacks, rows)
+    """The `evenly_weighted` rows as unit vectors, their lengths, and the inverse factor of their shifted Gram matrix."""
+    table, lengths = unit_rows(evenly_weighted(stacks), rows)
     gram = xp.dot(table.conj(), table.T).real + (_ROUNDINGS * noise) ** 2 * np.eye(len(rows))
     return table, lengths, linalg.inverse_factor(gram[None])[0]
 

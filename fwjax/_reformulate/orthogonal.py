@@ -17,18 +17,19 @@ import scipy.sparse
 
 from fwjax import _costs as costs
 from fwjax import _linalg as linalg
+from fwjax._cones.semidefinite import Semidefinite
 from fwjax._data import storage
 from fwjax._data.operator import symmetrised
 from fwjax._data.problem import Problem, from_stacks, noise_of, stacked
 from fwjax._data.program import Point
 from fwjax._data.solution import Solution
 from fwjax._data.storage import Pattern, Sparse
-from fwjax._judge.verdict import reviewed
 from fwjax._linalg import stop_gradient, xp
 from fwjax._linalg.basic import product
 from fwjax._linalg.gather import assemble, beside, pick, scatter
 from fwjax._reformulate.cleared import cleared
 from fwjax._reformulate.dependent import evenly_weighted, unit_rows
+from fwjax._reformulate.equilibrate import equilibrate
 from fwjax._reformulate.faces.subspace import gram_solver
 from fwjax._reformulate.faces.table import TooLargeError
 from fwjax._reformulate.pad.constraints import step_cost
@@ -105,13 +106,12 @@ def orthogonalised(problem: Problem, call: Call) -> Reformulation | None:
     def back(solution: Solution, tol: Any) -> Solution:
         old = linalg.to_numpy(solution) if call.is_plain else solution
         y, u = (side.of_vector(v, side.T.T) if side else v for side, v in ((primal, old.y), (dual, old.free)))
-        # A residual is relative to its right-hand sides, which the combination may have made larger.
-        growth = xp.maximum(1, (1 + abs(stop_gradient(b)).max()) / (1 + abs(stop_gradient(data.b)).max()))
-        new = reviewed(old.replace(y=y, free=u), tol, growth * old.primal_residual, old.dual_residual)
+        new = old.replace(y=y, free=u)
         return linalg.to_device(new, call.device) if call.is_plain else new
 
     new = from_stacks(*data._replace(A=A, b=b, free=data.free and (c, F)))
-    return Reformulation(new, forward, back, "nearly dependent equations made orthogonal")
+    is_known = not linalg.is_traced([side.T for side in (primal, dual) if side])
+    return Reformulation(new, forward, back, "nearly dependent equations made orthogonal" * is_known)
 
 
 def _combination(stacks: Sequence[Any], problem: Problem) -> _Combination | None:
@@ -203,6 +203,17 @@ def _traced_rows(stacks: Sequence[Any]) -> np.ndarray:
     return every[:0]
 
 
+def _equilibrated(stacks: Sequence[Any]) -> list[Any]:
+    """In the variables' natural units. Equations that are alike only in bad units must stay apart."""
+    last = stacks[-1]
+    A = [*stacks[:-1], xp.pad(last, [(0, 0), (0, 1), (0, 0), (0, 0)])]  # with right-hand sides of zeros
+    C = [Sparse(np.zeros(0, last.dtype), Pattern((1, *own.shape[1:]), [], [], [], [])) for own in stacks[:-1]]
+    *d, free = equilibrate(
+        [Semidefinite()] * len(A), [*C, np.zeros((1, *A[-1].shape[1:]), last.dtype)], A, 1, True
+    )
+    return [storage.weighted(own, d=units) for own, units in zip(stacks, [*d, free[:-1]], strict=True)]
+
+
 def _orthogonalising(stacks: Sequence[Any], noise: float, rows: tuple[int, ...]) -> Any:
     """The lower triangular combination of these `rows`, by two shifted Cholesky factors of their Gram matrix.
 
@@ -210,7 +221,9 @@ def _orthogonalising(stacks: Sequence[Any], noise: float, rows: tuple[int, ...])
     """
     hermitian, real = list(map(symmetrised, stacks)), storage.entries(stacks[-1]).real.dtype
     is_kept = ~is_noise(stacks, hermitian, np.zeros(stacks[0].shape[0], real), noise)
-    table, lengths = unit_rows([storage.weighted(A, is_kept.astype(real)) for A in hermitian], rows)
+    table, lengths = unit_rows(
+        _equilibrated([storage.weighted(A, is_kept.astype(real)) for A in hermitian]), rows
+    )
     I, shift = np.eye(len(rows), dtype=real), max(float(np.finfo(real).eps), noise) ** 0.5
 
     def lengthen(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -223,8 +236,10 @@ def _orthogonalising(stacks: Sequence[Any], noise: float, rows: tuple[int, ...])
     loop = linalg.host_loop if isinstance(table, np.ndarray) else linalg.while_loop
     T, table, *_ = loop(lambda state: (state[2] < 2) & state[3], lengthen, (I, table, np.int32(0), np.True_))
     sizes = xp.sqrt(xp.square(abs(table)).sum(1))
-    is_replaced = (sizes > _NEAR) & (xp.diagonal(T) != 1)
-    return xp.where(is_replaced[:, None], T * (lengths / sizes)[:, None] / lengths, I)
+    # Errors of the size that leaves one equation short can add up over all those of a combination.
+    is_replaced = (sizes > _NEAR * xp.maximum(1, shift * abs(T).sum(1))) & (xp.diagonal(T) != 1)
+    # Each keeps the weight 1 in its own combination, so that a residual keeps the user's units.
+    return xp.where(is_replaced[:, None], T * (lengths / xp.diagonal(T))[:, None] / lengths, I)
 
 
 _traced = linalg.jit(_orthogonalising, static_argnames=("noise", "rows"))

@@ -60,7 +60,7 @@ class Reformulation(NamedTuple):
     Attributes:
         forward: takes a start for the original to one for it.
         back: takes its solution, and `tol`, to the solution of the original.
-        description: what it is, for `verbose`.
+        description: what it is, for `verbose`; empty if it may turn out to change nothing.
         relaxes: for each side, whether the new one is a relaxation of it, with its value only if it has an
             interior.
     """

@@ -111,7 +111,7 @@ def test_planted_problems(kind, is_dual, is_complex):
         assert checked.reduction or (kind, is_dual) == CASES[-1]  # `verify` searches that far only if it must
 
 
-# The last link of a weakly infeasible dual chain is not always found in a random basis.
+# A dual chain in a random basis needs the thorough search, which proves no infeasibility.
 @pytest.mark.parametrize(("kind", "is_dual"), CASES[:-1])
 def test_planted_weak_infeasibility(kind, is_dual):
     for degree in (1, 2, 3, 4):

@@ -179,9 +179,17 @@ def test_an_odd_leading_degree_needs_no_solve():
     ("call", "message"),
     [
         (lambda: sos.minimize(x**2, nonnegative=[y**5], order=2), "order=2 is too low.*order 3"),
-        (lambda: sos.minimize(sum(u := sos.variables(40)), nonnegative=u, order=6), "memory"),
-        (lambda: sos.minimize(sum(u := sos.variables(100)), nonnegative=u, order=3, k=2), "memory"),
-        (lambda: sos.minimize(sum(v**10 + v for v in sos.variables(30))), "memory"),
+        (
+            lambda: sos.minimize(sum(u := sos.variables(40)), nonnegative=u, order=6, sparsity="dense"),
+            "sparsity",
+        ),
+        (
+            lambda: sos.minimize(sum(u := sos.variables(100)), nonnegative=u, order=3, k=2, sparsity="dense"),
+            "memory",
+        ),
+        (lambda: sos.minimize(sum(v**10 + v for v in sos.variables(30)), sparsity="dense"), "memory"),
+        (lambda: sos.minimize(sum(sos.variables(30)) ** 2, nonnegative=[x], order=6), "memory"),
+        (lambda: sos.minimize(x**2, sparsity="chordal"), "sparsity must be"),
         (lambda: sos.minimize(x**4, k=2, group=[1, 1]), "add up to 2"),
         (lambda: sos.minimize(x**2, nonnegative=[y], k=(2, 2, 2)), "each of 2 sums"),
         (lambda: sos.minimize(x**2, tolerance=1), "no option tolerance"),

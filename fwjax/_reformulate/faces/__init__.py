@@ -18,6 +18,8 @@ from fwjax._data.problem import Problem, stacked
 from fwjax._data.program import Point
 from fwjax._data.solution import Solution, is_factored, stored
 from fwjax._data.start import starting_point
+from fwjax._data.status import Status, is_ray
+from fwjax._linalg import xp
 from fwjax._linalg.gather import pick
 from fwjax._reformulate.faces import recovery
 from fwjax._reformulate.faces.face import KEPT, Face, face_of
@@ -56,7 +58,12 @@ def on_face(
     except TooLargeError:
         return None
 
+    # Within rounding of a chain in a turned basis lie problems that are feasible, with a vast solution.
+    quick = face_of(problem, sides, outline) if any(T is not None for T in face.bases) else face
+    proves_infeasibility = quick is not None and np.array_equal(quick.level, face.level)
+
     def back(solution: Solution, tol: Any) -> Solution:
+        solution = solution if proves_infeasibility else _without_ray(solution)
         if not call.is_plain:
             return _back(restriction, problem, solution, tol)
         with np.errstate(all="ignore"):
@@ -81,6 +88,14 @@ def on_face(
 def on_primal_face(problem: Problem, call: Call) -> Reformulation | None:
     """For a method that holds X = V V', which a free entry of X would not suit."""
     return on_face(problem, call, is_factored=True, sides=(False,))
+
+
+def _without_ray(solution: Solution) -> Solution:
+    is_void = is_ray(solution.status)
+    values = {
+        name: xp.where(is_void, np.nan, getattr(solution, name)) for name in ("objective", "dual_objective")
+    }
+    return solution.replace(status=xp.where(is_void, np.int32(Status.STALLED), solution.status), **values)
 
 
 def _loses_sparsity(problem: Problem, face: Face) -> bool:
