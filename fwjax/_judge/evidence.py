@@ -30,7 +30,7 @@ from fwjax import _linalg as linalg
 from fwjax._cones.base import Cone
 from fwjax._data.program import Point, Program
 from fwjax._data.settings import Settings, default_tolerance
-from fwjax._judge.quality import Quality
+from fwjax._judge.quality import Quality, largest_block
 from fwjax._linalg import norm
 
 # Each is a power of the rounding unit, and is given for float64.
@@ -178,7 +178,7 @@ class Evidence(NamedTuple):
         The second result is the sum of the objectives' terms, if it was needed, and else inf.
         """
         mu, claim = quality.complementarity / program.degree, Claim.of(quality, settings.tol)
-        depth = mu / (_OFF_CENTRE * jnp.stack([norm(point.S), norm(point.X)]))
+        depth = mu / (_OFF_CENTRE * jnp.stack([largest_block(point.S), largest_block(point.X)]))
         is_open = is_usable & ((self.depth == 0) | (self.errors(claim) > settings.tol / 10))
         is_better = (self.depth == 0) | (self.weights(claim) * depth > quality.complementarity / 10)
         new = self.with_interior(program, settings, point, quality.residuals, depth, is_open & is_better)

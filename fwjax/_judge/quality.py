@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from fwjax import _linalg as linalg
+from fwjax._data.layout import Stacks
 from fwjax._data.program import Point, Program, Residuals, Units
 from fwjax._linalg import norm
 from fwjax._linalg.basic import congruent
@@ -73,7 +74,7 @@ class Quality(NamedTuple):
             is_gross = program.model.sides() | (program.Q is None)
             effect = jnp.where(is_gross, gross.effects, net.effects).max()
             value = jnp.maximum(gap / (one + size), jnp.maximum(complementarity, effect) / model)
-            exposure = jnp.where(is_gross, gross.scaled, net.scaled) / model
+            exposure = jnp.where(is_gross, gross.largest, net.largest) / model
             return jnp.append(net.reported, value), jnp.append(net.scaled / 2, gap / (1 + size)), exposure
 
         found = errors(gross)
@@ -116,7 +117,7 @@ class Quality(NamedTuple):
     def weighted(self, weights: jax.Array) -> Quality:
         """With multipliers of at least the size of these `weights`, one for each residual."""
         return self._replace(
-            effects=jnp.maximum(self.effects, weights * self.residuals),
+            effects=jnp.maximum(self.effects, weights * self.exposure * self.value_size),
             errors=self.errors.at[2].max((weights * self.exposure).max()),
         )
 
@@ -130,9 +131,13 @@ class Quality(NamedTuple):
 
 
 class _Sizes(NamedTuple):
-    """`Quality.residuals`, `reported` and `effects`; and whether each residual `is_rounding` as a whole."""
+    """`Quality.residuals`, `reported` and `effects`; and whether each residual `is_rounding` as a whole.
+
+    `largest` is what a multiplier's trace is multiplied by: for the dual residual, the `largest_block`.
+    """
 
     scaled: jax.Array
+    largest: jax.Array
     reported: jax.Array
     effects: jax.Array
     is_rounding: jax.Array
@@ -145,7 +150,14 @@ class _Sizes(NamedTuple):
         floor = rounding(scaled.dtype) * (1 + jnp.stack([norm(primal), norm(point.y)]))
         weights = jnp.clip(floor / scaled, _NOISE_WEIGHT, 1)
         effects = [effect(point.y, r.primal, weights[0]), effect(primal, dual, weights[1])]
-        return cls(scaled, jnp.stack(list(map(norm, reported))), jnp.stack(effects), scaled <= floor)
+        largest = scaled.at[1].set(jnp.hypot(largest_block(r.dual), norm(r.free)))
+        return cls(scaled, largest, jnp.stack(list(map(norm, reported))), jnp.stack(effects), scaled <= floor)
+
+
+def largest_block(stacks: Stacks) -> jax.Array:
+    """A bound on the eigenvalues of all the blocks that does not grow with their number."""
+    squares = [(X.conj() * X).real.sum((1, 2) if X.shape[-1] > 1 else None).max() for X in stacks]
+    return jnp.sqrt(jnp.stack(squares).max())
 
 
 def model_size(size: jax.Array, objective: jax.Array, offset: jax.Array) -> jax.Array:
