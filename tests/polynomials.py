@@ -68,9 +68,9 @@ def as_cone_program(x, p):
     return cp.Problem(cp.Maximize(t), [image + t * sphere == b, cones])
 
 
-def rosenbrock(x, shift=1.0):
-    """The chained function of a vector of polynomials. Its least value is 1, where x_i = shift for i > 1."""
-    return 1 + (100 * (x[1:] - x[:-1] ** 2 - (shift - shift**2)) ** 2 + (shift - x[1:]) ** 2).sum()
+def rosenbrock(x):
+    """The chained function of a vector of polynomials. Its least value is 1, at (+-1, 1, ..., 1)."""
+    return 1 + (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[1:]) ** 2).sum()
 
 
 def broyden_tridiagonal(x):

@@ -61,7 +61,7 @@ class Summands:
         return found if layout.is_tuple else found[0]
 
     def chosen(self, is_wanted: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """Of the small blocks on the marked vertices: a stack, its members of one order, and their vertices."""
+        """For the blocks on the marked vertices: a stack, its members of one order, and their vertices."""
         found = []
         for stack, vertices in enumerate(self.supports.vertices):
             ours = np.flatnonzero(is_wanted[vertices[:, 0]])

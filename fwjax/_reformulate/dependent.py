@@ -127,7 +127,7 @@ def unit_rows(stacks: Sequence[Any], rows: tuple[int, ...]) -> tuple[Any, Any]:
 
 
 def _factored(stacks: Sequence[Any], noise: float, rows: tuple[int, ...]) -> tuple[Any, Any, Any]:
-    """The `evenly_weighted` rows as unit vectors, their lengths, and the inverse factor of their shifted Gram matrix."""
+    """The `unit_rows` when `evenly_weighted`, and the inverse factor of their shifted Gram matrix."""
     table, lengths = unit_rows(evenly_weighted(stacks), rows)
     gram = xp.dot(table.conj(), table.T).real + (_ROUNDINGS * noise) ** 2 * np.eye(len(rows))
     return table, lengths, linalg.inverse_factor(gram[None])[0]

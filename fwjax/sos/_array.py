@@ -1,4 +1,4 @@
-"""Vectors and matrices of polynomials. All their terms are one list, so that an operation is a few of NumPy's."""
+"""Vectors and matrices of polynomials. All their terms are one list, which NumPy works on at once."""
 
 from __future__ import annotations
 

@@ -52,7 +52,7 @@ class Blocks(NamedTuple):
         return self.regrouped(np.arange(len(label)), self.block * (label.max(initial=0) + 1) + label)
 
     def numbered(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bases, one Gram matrix after another: a row for each of their members, and each row's member."""
+        """A row for each member of the bases, one Gram matrix after another; and each row's member."""
         place = self.gram * len(self.gram) + monomials.numbered(self.monomials)[1]
         return np.unique(
             place * (self.part.max(initial=0) + 1) + self.part, return_index=True, return_inverse=True

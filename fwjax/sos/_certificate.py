@@ -148,7 +148,7 @@ class _Shape:
         self.support = monomials.joined([terms.monomials for terms in (self.p, g.terms, h.terms)])
 
     def cliques(self, is_dense: bool) -> _Cliques:
-        """Each holds the variables of some terms of p, and all those of a constraint that has a multiplier."""
+        """One holds the variables of each term, and of each constraint whose multiplier has any."""
         count = len(self.degrees)
         if is_dense or self.n < 2:
             return _Cliques(scipy.sparse.csr_array(np.ones((1, self.n), bool)), np.zeros(count, int))
@@ -213,7 +213,7 @@ class _Shape:
         return counts[kind] * r * (r + 1) / 2
 
     def by_default(self, widths: Sequence[Width]) -> tuple[str, _Cliques, Blocks]:
-        """Dense if a step is quick. Cliques of terms lose the most, so they are for what would be very slow."""
+        """Dense if a step is quick. Cliques of terms lose the most, so they are for what is very slow."""
         whole = self.cliques(is_dense=True)
         most = self._equations(whole)[0]
 

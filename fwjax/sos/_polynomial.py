@@ -277,7 +277,7 @@ def read_exponents(exponents: Any, shape: tuple[int, ...], n: int | None) -> np.
         raise TypeError("exponents fixes the problem's structure, so it cannot be traced.")
     if len(shape) != 1 or not shape[0]:
         raise ValueError(f"coefficients has shape {shape}, but must have shape (terms,).")
-    powers = exponents if scipy.sparse.issparse(exponents) else np.asarray(exponents)
+    powers = exponents.tocsr() if scipy.sparse.issparse(exponents) else np.asarray(exponents)
     powers = powers.reshape(-1, 1) if powers.ndim == 1 else powers
     if powers.ndim != 2 or powers.shape != (*shape, n or powers.shape[1]) or not powers.shape[1]:
         wanted = f"({shape[0]}, {n or 'variables'})"

@@ -133,7 +133,7 @@ class Relaxation:
 
 
 def _block_widths(identity: Identity, place: np.ndarray, starts: np.ndarray) -> list[Width]:
-    """Groups count along a Gram matrix's whole basis, and each keeps those of its members that a block has."""
+    """Groups count along a Gram matrix's whole basis, and each keeps the members that a block has."""
     blocks, found = identity.blocks, []
     if all(width.k is None and width.group == 1 for width in identity.widths):
         return [Width()] * len(blocks.sizes)

@@ -52,7 +52,7 @@ class Result:
 
     @linalg.standard_promotion
     def value(self, p: Any) -> Any:
-        """p with the optimal unknowns: a polynomial or an `array` of them, or numbers if it has no variables."""
+        """p with the optimal unknowns: a polynomial or an `array`, or numbers if it has no variables."""
         terms = entries_of(p := as_array(p, "The argument of value"))
         if terms.unknown.any() and (
             terms.owner != self._owner or terms.unknown.max() > self.solution.free.shape[-1]

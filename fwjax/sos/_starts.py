@@ -63,7 +63,7 @@ class Moments(NamedTuple):
         )
 
     def _by_signs(self, error: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], Any]:
-        """Each variable moves by its deviation. Those that are correlated take their sign from one of them."""
+        """Each variable moves by its deviation. Correlated ones take their sign from one of them."""
         n, (i, j) = len(self.mean), self.pairs
         covariances = self.second - self.mean[i] * self.mean[j]
         deviations = jnp.sqrt(jnp.maximum(covariances[:n], 0))

@@ -28,8 +28,8 @@ _MOST_DENSE = 200  # unknowns, beyond which the Jacobian is met only through pro
 class System(NamedTuple):
     """The terms of the objective and of the q constraints, each with the number of its polynomial.
 
-    `matrices` has a table (count, r, r) for each size of matrix inequality: the number of each entry of L among
-    the further variables, which is also that of its equation among the constraints.
+    `matrices` has a table (count, r, r) for each size of matrix inequality: the number of each entry of L
+    among the further variables, which is also that of its equation among the constraints.
     """
 
     monomials: Any

@@ -153,3 +153,23 @@ def test_bad_models_and_arguments_are_named():
     ]:
         with pytest.raises((TypeError, ValueError, cp.SolverError), match=message):
             call()
+
+
+def test_a_scanned_loop_starts_from_its_last_result():
+    X, C = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4))
+    layer = Layer(cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.diag(X) == 1]), [C], [X])
+    costs = np.random.default_rng(0).normal(size=(4, 4)) + 1e-3 * np.arange(5)[:, None, None] * np.tri(4)
+
+    def loop(costs):
+        def step(last, cost):
+            result = layer.solve(cost, start=last)
+            return result, (result.objective, result.steps)
+
+        values, steps = jax.lax.scan(step, first := layer.solve(costs[0]), costs[1:])[1]
+        return values.sum(), (first.steps, steps)
+
+    gradients, (cold, warm) = jax.jit(jax.grad(loop, has_aux=True))(costs)
+    np.testing.assert_allclose(gradients[1:], layer(costs[1:])[0], atol=1e-5)
+    assert warm.max() < cold
+    with pytest.raises(TypeError, match="result of this layer"):
+        layer.solve(costs[0], start=costs[0])

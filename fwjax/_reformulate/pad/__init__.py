@@ -46,10 +46,10 @@ def padded(problem: Problem, call: Call, is_shared: bool) -> Reformulation | Non
     return found._replace(forward=lambda start: found.forward(linalg.to_numpy(start)), back=back)
 
 
-def _merged(problem: Problem, is_plain: bool = False) -> Reformulation | None:
+def _merged(problem: Problem, is_plain: bool = False, may_share: bool = True) -> Reformulation | None:
     """The problem with few block sizes, or None if it has few already. Its data may be traced."""
     data = stacked(problem)
-    packings = shapes.merged(data)
+    packings = shapes.merged(data, may_share)
     if len(packings) == len(data.A) or data.used:  # what is padded already has chosen its few sizes
         return None
     require_memory(problem)  # before any of its data is made dense
@@ -61,7 +61,9 @@ def _merged(problem: Problem, is_plain: bool = False) -> Reformulation | None:
     found = _padded(problem, packings, A, len(data.b), _free_count(data))
     # Blocks that share a diagonal look coupled to a sparse factor.
     before, after = sparse_structure(problem), sparse_structure(found.problem)
-    return None if before and not (after and after.cost <= _COSTLIER_FACTOR * before.cost) else found
+    if before and not (after and after.cost <= _COSTLIER_FACTOR * before.cost):
+        return _merged(problem, is_plain, may_share=False) if may_share else None
+    return found
 
 
 def _shared(problem: Problem) -> Reformulation | None:

@@ -48,16 +48,20 @@ class Packing(NamedTuple):
         return used
 
 
-def pack(groups: Sequence[Group], sources: Sequence[int], size: int) -> Packing:
-    """The psd stacks `sources` in blocks of order `size`: largest first, each in the first gap that fits."""
+def pack(groups: Sequence[Group], sources: Sequence[int], size: int, may_share: bool = True) -> Packing:
+    """The psd stacks `sources` in blocks of order `size`: largest first, each in the first gap that fits.
+
+    Unless they `may_share`, each has a block to itself.
+    """
     filled, places = np.zeros(0, int), []
     for source in sorted(sources, key=lambda g: -groups[g].size):
         count, n = groups[source][:2]
-        missing = count - ((size - filled) // n).sum()
-        filled = np.append(filled, np.zeros(max(-(-missing // (size // n)), 0), int))
-        member = np.repeat(np.arange(len(filled)), (size - filled) // n)[:count]
-        first = filled[member] + n * (np.arange(count) - np.searchsorted(member, member))
-        filled += n * np.bincount(member, minlength=len(filled))
+        taken = n if may_share else size
+        missing = count - ((size - filled) // taken).sum()
+        filled = np.append(filled, np.zeros(max(-(-missing // (size // taken)), 0), int))
+        member = np.repeat(np.arange(len(filled)), (size - filled) // taken)[:count]
+        first = filled[member] + taken * (np.arange(count) - np.searchsorted(member, member))
+        filled += taken * np.bincount(member, minlength=len(filled))
         places.append(Place(source, member, first[:, None] + np.arange(n)))
     return Packing(Group(len(filled), size, any(groups[g].is_complex for g in sources)), tuple(places))
 

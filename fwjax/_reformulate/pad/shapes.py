@@ -17,7 +17,7 @@ _SHORT_VECTOR = 128  # so many more entries cost next to nothing, however many c
 _FEW_SIZES = 3  # so many are not merged: a traced program runs often, and merging adds work
 
 
-def merged(data: Data) -> list[Packing]:
+def merged(data: Data, may_share: bool = True) -> list[Packing]:
     """Few stacks, with no more padding than that takes. Sparse ones stay apart from dense ones."""
     groups, packings = data.layout.groups, []
     for sources in _kinds(groups, list(map(storage.is_sparse, data.A))):
@@ -25,9 +25,11 @@ def merged(data: Data) -> list[Packing]:
             packings += [kept(groups, source) for source in sources]
             continue
         dense_rows = 0 if storage.is_sparse(data.A[sources[0]]) else len(data.b)
-        for run in _runs(groups, sources, dense_rows, lambda n: n):
-            largest = groups[run[0]]
-            packings.append((pack_cones if largest.cone else pack)(groups, run, units(largest)[1]))
+        for run in _runs(groups, sources, dense_rows, lambda n: n, may_share):
+            size = units(largest := groups[run[0]])[1]
+            packings.append(
+                pack_cones(groups, run, size) if largest.cone else pack(groups, run, size, may_share)
+            )
     return packings
 
 
@@ -100,7 +102,11 @@ def _kinds(groups: Sequence[Group], marks: Sequence[Hashable]) -> list[list[int]
 
 
 def _runs(
-    groups: Sequence[Group], sources: Sequence[int], dense_rows: int, order: Callable[[int], int]
+    groups: Sequence[Group],
+    sources: Sequence[int],
+    dense_rows: int,
+    order: Callable[[int], int],
+    may_share: bool = True,
 ) -> list[list[int]]:
     """Cut the stacks, by falling size, into runs that each become one stack, of the `order` of its first.
 
@@ -111,7 +117,7 @@ def _runs(
     def work(cones: int, rows: int, n: int) -> float:
         if groups[sources[0]].cone:
             return cones * n * costs.block(1, dense_rows)
-        return -(-rows // n) * costs.block(n, dense_rows)
+        return (-(-rows // n) if may_share else cones) * costs.block(n, dense_rows)
 
     shapes = [units(groups[g]) for g in sources]
     price = min(sum(work(count, count * n, n) for count, n in shapes) + costs.NEGLIGIBLE, costs.LARGE / 4)
