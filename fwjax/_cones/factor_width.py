@@ -183,7 +183,7 @@ def gather(S: jax.Array, indices: jax.Array) -> jax.Array:
     return S.at[..., indices[:, :, None], indices[:, None, :]].get(mode="fill", fill_value=0)
 
 
-def scatter(Y: jax.Array, indices: jax.Array, n: int) -> jax.Array:
+def scatter(Y: jax.Array, indices: jax.Array | np.ndarray, n: int) -> jax.Array:
     """The adjoint of `gather`."""
     total = jnp.zeros((*Y.shape[:-3], n, n), Y.dtype)
     return total.at[..., indices[:, :, None], indices[:, None, :]].add(Y, mode="drop")

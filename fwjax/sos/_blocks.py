@@ -43,7 +43,8 @@ class Blocks(NamedTuple):
         """These rows, with a block for each label. Within one they have the order of a basis."""
         block = np.unique(label, return_inverse=True)[1]
         order = np.lexsort((self.part[rows], monomials.numbered(self.monomials[rows])[1], block))
-        return Blocks(*(field[rows[order]] for field in self[:3]), block[order])
+        rows = rows[order]
+        return Blocks(self.monomials[rows], self.part[rows], self.gram[rows], block[order])
 
     def kept(self, is_kept: np.ndarray) -> Blocks:
         return self.regrouped(np.flatnonzero(is_kept), self.block[is_kept])

@@ -78,9 +78,9 @@ class Result:
         if not isinstance(constraint, int | np.integer) or not 0 <= constraint < counts[-1]:
             raise ValueError(f"There are {counts[-1]} sums of squares, from 0, but no {constraint!r}.")
         number = int(np.searchsorted(counts, constraint, "right")) - 1
-        ring, listed, part, starts = self._bases[number]
+        ring, bases, parts, starts = self._bases[number]
         start, stop = starts.array[constraint - counts[number] :][:2]
-        listed, part = listed.array[start:stop], part.array[start:stop]
+        listed, part = bases.array[start:stop], parts.array[start:stop]
         if part.any():  # the rows of a matrix multiplier are told apart by variables of their own
             listed = np.column_stack([len(ring) + 1 + part, listed]).astype(np.int32)
             ring += tuple(Variable(f"v{k + 1}", -1, sys.maxsize // 2 + k) for k in range(part.max() + 1))
