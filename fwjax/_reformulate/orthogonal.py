@@ -179,7 +179,7 @@ def _concrete_rows(stacks: Sequence[Any], problem: Problem) -> np.ndarray:
     if (cost := costs.FLOP * len(rows) ** 2 * columns) > costs.CHEAP and cost > step_cost(stacked(problem)):
         return none
     try:
-        solve = gram_solver(B if is_dense else B.tocsc())
+        solve = gram_solver(B)
     except TooLargeError:
         return none
     x = solve(np.random.default_rng(0).normal(size=len(rows)))

@@ -1,11 +1,13 @@
 """Problems with no interior, by plain calls of the default method."""
 
 import json
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from ill_posed import KINDS, partition, planted, unit, waki, weakly_infeasible, with_a_gap
 from random_problems import in_bad_units
 
@@ -14,6 +16,7 @@ from fwjax import Duality, Problem, Status, solve, verify
 from fwjax._cli import main
 from fwjax._reformulate.faces import certificates
 from fwjax._reformulate.faces.face import face_of
+from fwjax._reformulate.faces.subspace import gram_solver
 
 
 def is_psd(blocks, tol=1e-7):
@@ -173,3 +176,17 @@ def test_float32_data_is_judged_as_such():
     single = weakly_infeasible(0.7)
     single = Problem(*(np.float32(data) for data in (single.C, single.A, single.b)))
     assert (solution := solve(single)).status == Status.PRIMAL_INFEASIBLE and verify(single, solution)
+
+
+@pytest.mark.parametrize("alike", [0, 1])
+def test_a_long_column_does_not_fill_the_factor_of_the_search(alike):
+    """Two rows are repeated. One that is `alike` another but for that column needs a pivot, and its fill."""
+    rng = np.random.default_rng(0)
+    band = np.eye(500, 600) + np.eye(500, 600, 1) * rng.normal(size=600) / 2
+    B = np.column_stack([np.vstack([band, band[[300] * alike]]), rng.normal(size=500 + alike)])
+    B = np.vstack([B, B[[7, 90]]])
+    B, z = B / np.linalg.norm(B, axis=1, keepdims=True), rng.normal(size=(601, 2))
+    with mock.patch("scipy.sparse.linalg.splu", wraps=scipy.sparse.linalg.splu) as splu:
+        found = B.T @ gram_solver(scipy.sparse.csr_array(B))(B @ z)
+    np.testing.assert_allclose(found, np.linalg.pinv(B, 1e-10) @ B @ z, atol=1e-7)
+    assert alike or scipy.sparse.linalg.splu(*splu.call_args.args, **splu.call_args.kwargs).nnz < 40 * len(B)

@@ -157,7 +157,7 @@ def _member(space: Subspace, z: np.ndarray) -> Iterator[np.ndarray]:
     """The member of the space whose matrix has the coordinates z, if there is one."""
     B = space.B[:, space.is_free].T if space.is_dual else space.B
     target = -(space.B @ z) if space.is_dual else z
-    solve, x = gram_solver(B if isinstance(B, np.ndarray) else B.tocsc()), np.zeros(B.shape[0])
+    solve, x = gram_solver(B), np.zeros(B.shape[0])
     for _ in range(4 * bool(len(x))):
         x = x + solve(B @ (target - x @ B))
     if abs(target - x @ B).max() <= space.accuracy.noise * max(1, abs(x).max(initial=0)):

@@ -30,6 +30,8 @@ _FREE_WEIGHT = 30  # of a free column in a projection, beside 1 for the others
 _EXACTLY_FREE = 2**17  # entries of the free columns, up to which a projection treats them exactly
 _SHIFT = 1e-13  # of the Gram matrix, whose rows may be dependent
 _DENSE_ORDER = 200  # up to which a dense factor of it is the quicker
+_LONG = 10  # a column's products, over all the entries, from which it stays out of that matrix
+_PIVOT = 1e-3  # the least share of its column's largest entry: without the long ones, rows can be dependent
 _MARGIN = 1e-3  # by which a point must be inside the cone, in units in which its diagonal is about 1
 _STEPS, _SHRINKING = (
     16,
@@ -193,19 +195,27 @@ class Subspace:
 
 def gram_solver(B: Any) -> _Map:
     """Solves with B B', for rows of length 1 or 0."""
-    m = B.shape[0]
-    if (
-        not isinstance(B, np.ndarray)
-        and min(int(np.square(np.diff(B.indptr), dtype=float).sum()), m * m) > LARGEST
-    ):
+    if isinstance(B, np.ndarray):
+        return _shifted_solver(B @ B.T)
+    B = B.tocsc()
+    m, products = B.shape[0], np.square(np.diff(B.indptr), dtype=float)
+    if min(products.sum(), m * m) > LARGEST:
         raise TooLargeError
-    gram = B @ B.T
-    if not isinstance(gram, np.ndarray):
-        if m > _DENSE_ORDER and 4 * gram.nnz < m * m:
-            gram = (gram + _SHIFT * scipy.sparse.eye_array(m)).tocsc()
-            return scipy.sparse.linalg.splu(gram, diag_pivot_thresh=0).solve
-        gram = gram.toarray()
-    return _shifted_solver(gram)
+    if m <= _DENSE_ORDER:
+        return _shifted_solver((B @ B.T).toarray())
+    # A long column, such as that of b, would fill the product. It borders the others' instead.
+    is_long = products > _LONG * B.nnz
+    short, long = B[:, ~is_long], B[:, is_long]
+    if 4 * ((gram := short @ short.T).nnz + 2 * long.nnz) >= m * m:
+        return _shifted_solver((gram + long @ long.T).toarray())
+    gram, count = gram + _SHIFT * scipy.sparse.eye_array(m), long.shape[1]
+    if not count:
+        return scipy.sparse.linalg.splu(gram.tocsc(), diag_pivot_thresh=0).solve
+    bordered = scipy.sparse.block_array(
+        [[gram, long], [long.T, -scipy.sparse.eye_array(count)]], format="csc"
+    )
+    factor = scipy.sparse.linalg.splu(bordered, diag_pivot_thresh=_PIVOT)
+    return lambda r: factor.solve(np.concatenate([r, np.zeros((count, *r.shape[1:]))]))[:m]
 
 
 def _shifted_solver(gram: np.ndarray) -> _Map:
