@@ -27,6 +27,7 @@ from fwjax._methods.low_rank.program import FactoredProgram, Point, Primal, dot
 from fwjax._methods.low_rank.schedule import goal
 
 _MARGIN = 10  # the system is consistent only to the point's accuracy, so its residual is this much larger
+_ROUGH = 30  # times that: the slope of a point whose run ended before it was polished for a derivative
 # The curvature below which a direction is one of a tie, as a power of the point's accuracy: as a rule, and
 # where a column of V is neither in use nor gone, since complementarity is not strict.
 _FLAT, _DEGENERATE = 0.75, 0.45
@@ -66,7 +67,8 @@ def _(program: FactoredProgram, settings: Settings, outcome: Outcome, d_program:
             return jnp.where(is_null, 0, norm(out))
 
         d, error = without_jump(product, turn, unturned(rhs), tol, least)
-        return unturned(d), error
+        is_rough = norm(data.slack(y).times(fixed)) * norm(fixed) > _ROUGH * tol * size
+        return unturned(d), jnp.where(is_rough & rhs.any(), jnp.inf, error)
 
     with jax.default_matmul_precision("highest"):
         # The envelope theorem gives the objectives' tangent without a solve.

@@ -173,3 +173,20 @@ def test_smoothing_without_an_interior_gives_the_central_point_of_the_face():
         Y, (expected, *_) = layer_family.reference(V.T @ C @ V, A, A.trace(0, 1, 2), V.T @ G @ V, 1e-2)
         assert relative_error(found, V @ Y @ V.T) < 1e-4
         assert relative_error(gradient, V @ expected @ V.T) < 1e-3
+
+
+def test_a_low_rank_run_that_is_cut_short_before_its_polish_gives_no_rough_gradient():
+    """The value is certified some steps before X is accurate, and its own gradient needs no more."""
+    (C, A, b, G), expected = rewritten.draw(rewritten.max_cut, rewritten.as_given, 0)
+
+    def both(C, steps):
+        solution = solve(Problem(C, A, b), LowRank(), max_steps=steps)
+        return jnp.stack([jnp.vdot(G, solution.X), solution.objective]), solution.status
+
+    jacobian = jax.jit(jax.jacrev(both, has_aux=True))
+    found = [
+        J for J, status in (jacobian(C, steps) for steps in range(5, 60)) if status <= Status.ALMOST_OPTIMAL
+    ]
+    errors = np.array([rewritten.error(J[0], expected) for J in found])
+    assert np.isnan(errors[0]) and errors[-1] < 1e-6 and np.nanmax(errors) < 1e-4
+    assert all(np.isfinite(J[1]).all() for J in found)
