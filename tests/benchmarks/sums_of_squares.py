@@ -46,6 +46,7 @@ def row(n):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if "--broyden" in sys.argv:
+        print(sos.minimize(polynomials.broyden(15), k=2, group=34))
         print(sos.minimize(polynomials.broyden(30), k=2))
     header = [
         "variables",
