@@ -16,7 +16,8 @@ from fwjax._data.precision import Precision, converted
 from fwjax._methods.base import Method
 from fwjax._solve import solve_as_given
 from fwjax.cvxpy import _options
-from fwjax.cvxpy._cvxpy_layer import known, report, with_derivative_of
+from fwjax.cvxpy._checks import known
+from fwjax.cvxpy._cvxpy_layer import report, with_derivative_of
 from fwjax.cvxpy._program import Source
 from fwjax.cvxpy._solution_map import recovered
 from fwjax.cvxpy._translation import Translation, takes_every_cone

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy
+import jax
+import numpy as np
 
 from fwjax._data import inputs
 
@@ -72,6 +74,7 @@ def batch_axes(parameters: Sequence[Any], values: Sequence[Any]) -> tuple[tuple[
             )
         if value.is_complex and not parameter.is_complex():
             raise TypeError(f"Parameter {label} is real, but its value is complex.")
+        _check_sign(parameter, label, value.values)
         batches.append(value.shape[:extra])
     if len(set(batches) - {()}) > 1:
         sizes = [size for batch in batches for size in batch]
@@ -79,3 +82,20 @@ def batch_axes(parameters: Sequence[Any], values: Sequence[Any]) -> tuple[tuple[
             f"Inconsistent batch sizes: the batched parameters must agree in size, but have {sizes}."
         )
     return tuple(0 if batch else None for batch in batches), max(batches, default=())
+
+
+def _check_sign(parameter: Any, label: str, values: Any) -> None:
+    """The model is convex only for values of the declared sign. CVXPY's own allowance for rounding holds."""
+    for sign, name, is_declared in (
+        (1, "negative", parameter.is_nonneg()),
+        (-1, "positive", parameter.is_nonpos()),
+    ):
+        found = known(values) if is_declared else None
+        if found is not None and len(wrong := found[sign * found < -cvxpy.settings.GENERAL_PROJECTION_TOL]):
+            raise ValueError(f"Parameter {label} cannot be {name}, but its value has {wrong[0]:g}.")
+
+
+def known(array: jax.Array) -> np.ndarray | None:
+    """The array's value, which `grad` knows, but `jit` and `vmap` do not."""
+    array = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
+    return None if isinstance(array, jax.core.Tracer) else np.asarray(array)

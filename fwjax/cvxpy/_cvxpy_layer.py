@@ -17,7 +17,7 @@ from fwjax._data.solution import Solution
 from fwjax._data.status import Status
 from fwjax._linalg import is_eager, is_traced
 from fwjax.cvxpy import _options
-from fwjax.cvxpy._checks import batch_axes, check_model
+from fwjax.cvxpy._checks import batch_axes, check_model, known
 from fwjax.cvxpy._solution_map import SolutionMap
 
 # fwjax does the work whichever is named. The name decides what cvxpylayers would allow.
@@ -115,12 +115,6 @@ class CvxpyLayer:
 def with_derivative_of(value: jax.Array, other: jax.Array) -> jax.Array:
     other = jnp.where(jnp.isfinite(other), other, 0)
     return jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other))
-
-
-def known(array: jax.Array) -> np.ndarray | None:
-    """The array's value, which `grad` knows, but `jit` and `vmap` do not."""
-    array = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
-    return None if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def report(status: np.ndarray, should_raise: bool) -> None:

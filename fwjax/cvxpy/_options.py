@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from fwjax._linalg.devices import default_device
+
 _NAMES = ("tol", "max_steps", "smoothing", "history", "verbose", "dtype", "time_limit")
 # What SCS, Clarabel and cvxpylayers call the same things.
 _ALIASES = {"eps": "tol", "max_iter": "max_steps", "max_iters": "max_steps"}
@@ -64,6 +66,12 @@ def adopt(options: Mapping[str, Any] | None) -> dict[str, Any]:
         name = "yolo" if given.get("yolo") else f"mode={given['mode']!r}"
         warnings.warn(
             f"fwjax has nothing like {name}: it gives the solution and its exact derivative.", stacklevel=3
+        )
+    if str(given.get("device", "auto")).replace("cuda", "gpu") not in ("auto", default_device().platform):
+        warnings.warn(
+            f"device={given['device']!r} has no effect: a layer runs where its arguments are, so move those "
+            "with jax.device_put.",
+            stacklevel=3,
         )
     return known
 

@@ -83,6 +83,19 @@ def test_moreau_s_smoothed_derivative_keeps_the_solution_exact():
         jax.grad(first)(c, time_limit=10, smoothing=0.1)
     with pytest.warns(UserWarning, match="nothing like yolo"):
         first(c, yolo=True)
+    with pytest.warns(UserWarning, match="device='tpu' has no effect"):
+        first(c, device="tpu")
+
+
+@pytest.mark.parametrize("kind", [Layer, CvxpyLayer])
+@pytest.mark.parametrize(("declared", "sign"), [("nonneg", 1), ("pos", 1), ("nonpos", -1)])
+def test_a_value_of_the_wrong_sign_is_refused_by_name(kind, declared, sign):
+    x, weight = cp.Variable(), cp.Parameter(name="weight", **{declared: True})
+    layer = kind(cp.Problem(cp.Minimize((x - 1) ** 2 + sign * weight * cp.abs(x))), [weight], [x])
+    assert layer(sign * 1.0)[0] == pytest.approx(0.5, abs=1e-6)
+    for call in (layer, jax.grad(lambda weight: layer(weight)[0].sum())):
+        with pytest.raises(ValueError, match=r"\(weight\) cannot be"):
+            call(sign * np.array([1.0, -0.5]))
 
 
 @pytest.mark.parametrize("kind", [Layer, CvxpyLayer])
