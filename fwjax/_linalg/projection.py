@@ -42,11 +42,13 @@ def by_products(V: jax.Array) -> jax.Array:
     """It errs by no more than the eigenvalues that it leaves unresolved."""
     real = jnp.finfo(V.dtype)
 
-    def size(M: jax.Array) -> jax.Array:
-        return (jnp.sqrt(jnp.square(abs(M)).sum((1, 2), keepdims=True)) + real.tiny).astype(V.dtype)
+    def over_size(M: jax.Array, power: float) -> jax.Array:
+        """In real numbers, since a complex quotient underflows."""
+        size = jnp.sqrt(jnp.square(abs(M)).sum((1, 2), keepdims=True)) + real.tiny
+        return (size**-power).astype(V.dtype)
 
-    Y = V / size(V)
-    Y, least = Y / jnp.sqrt(size(matmul(Y, Y))), _least_resolved(V)
+    Y = V * over_size(V, 1)
+    Y, least = Y * over_size(matmul(Y, Y), 0.5), _least_resolved(V)
     while least < 1 - _least_resolved(V) / 100:  # the moduli of the resolved eigenvalues lie from it to 1
         scaling = min((3 / (1 + least + least**2)) ** 0.5, _MOST_SCALING)
         Y = 1.5 * scaling * Y - 0.5 * scaling**3 * matmul(matmul(Y, Y), Y)
