@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from fwjax import _linalg as linalg
+from fwjax._derivatives.rule import linear_solve
 from fwjax._judge.quality import rounding
 from fwjax.sos._starts import Moments
 from fwjax.sos._system import System
@@ -36,7 +37,7 @@ def _newton(system: System, x: jax.Array, noise: float) -> _Point:
     n, values, sizes = len(x), system.values(x)[1:], system.absolute().values(jnp.maximum(abs(x), 1))[1:]
 
     def step(old: _Point) -> _Point:
-        change = system.solver(old.z, old.is_active, noise)(system.conditions(old.z, old.is_active))
+        change, _ = system.solver(old.z, old.is_active, noise)(system.conditions(old.z, old.is_active))
         # The first step finds the multipliers, without which the constraints' curvature is unknown.
         z = old.z - jnp.where(
             (old.number == 0) & (np.arange(len(change)) < n) & old.is_active.any(), 0, change
@@ -93,7 +94,7 @@ def minimizer(
 
     def solve(linearised: Any, r: jax.Array) -> jax.Array:
         solver = fixed.solver(point.z, point.is_active, noise)
-        return lax.custom_linear_solve(linearised, r, lambda _, r: solver(r), symmetric=True)
+        return linear_solve(linearised, r, solver, solver)
 
     z = lax.custom_root(lambda z: system.conditions(z, point.is_active), point.z, lambda _, z: z, solve)
     return jnp.where(is_found, z[:n], mean), is_found | has_optimum & _attains(

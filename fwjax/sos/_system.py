@@ -5,7 +5,6 @@ A matrix inequality becomes the equations G(x) = L L, in a symmetric matrix L of
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jax import lax
 
 from fwjax import _linalg as linalg
 from fwjax._derivatives.minres import without_jump
+from fwjax._derivatives.rule import Solver
 from fwjax._judge.quality import rounding
 from fwjax._linalg import xp
 from fwjax._linalg.gather import pick
@@ -121,7 +121,7 @@ class System(NamedTuple):
         G = jnp.where(is_active[:, None], G[1:, 1:], 0)
         return jnp.block([[H, G.T], [G, jnp.diag(~is_active).astype(z.dtype)]])
 
-    def solver(self, z: jax.Array, is_active: jax.Array, noise: float) -> Callable[[jax.Array], jax.Array]:
+    def solver(self, z: jax.Array, is_active: jax.Array, noise: float) -> Solver[jax.Array]:
         """Solves with the Jacobian, and leaves alone a direction in which the minimiser is free."""
         sizes, d = (
             jax.linearize(lambda z: self.absolute().conditions(z, is_active), abs(z))[1],
@@ -135,10 +135,13 @@ class System(NamedTuple):
         if len(z) <= _MOST_DENSE:
             values, V = linalg.eigh(self.jacobian(z, is_active) * d[:, None] * d[None])
             V, inverses = V * d[:, None], jnp.where(abs(values) > least, 1 / values, 0)
-            return lambda r: linalg.matvec(V, inverses * linalg.matvec(V.T, r))
+            return lambda r: (linalg.matvec(V, inverses * linalg.matvec(V.T, r)), jnp.zeros((), z.dtype))
 
         product = jax.linearize(lambda z: self.conditions(z, is_active), z)[1]
         tol, flat = (jnp.asarray(least**power, z.dtype) for power in (1, 0.75))
-        return lambda r: (
-            d * without_jump(lambda v: d * product(d * v), lambda _: 0 * tol, d * r, tol, flat)[0]
-        )
+
+        def solve(r: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x, error = without_jump(lambda v: d * product(d * v), lambda _: 0 * tol, d * r, tol, flat)
+            return d * x, error
+
+        return solve
