@@ -95,17 +95,26 @@ def variable_cliques(sets: Any) -> tuple[Any, np.ndarray]:
 
 
 def in_cliques(
-    cliques: Any, chosen: np.ndarray, degrees: np.ndarray, ordinary: int, power: int
+    cliques: Any,
+    chosen: np.ndarray,
+    degrees: np.ndarray,
+    ordinary: int,
+    power: int,
+    classes: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each item, the monomials of its `chosen` clique up to its degree; and the item of each.
 
-    The degree is that in the first, `ordinary` variables. In the others it is exactly `power`.
+    The degree is that in the first, `ordinary` variables. In the others it is exactly `power`. If each list
+    is to make at most so many `classes`, whose pairs are all formed, the room for those is checked first.
     """
     counts = np.stack([np.diff(part.indptr) for part in (cliques[:, :ordinary], cliques[:, ordinary:])], 1)
     kinds, kind = np.unique(np.column_stack([counts[chosen], degrees]), axis=0, return_inverse=True)
     sizes = [math.comb(n + d, d) * math.comb(max(r + power - 1, 0), power) for n, r, d in kinds.tolist()]
     total = sum(size * count for size, count in zip(sizes, np.bincount(kind.ravel()).tolist(), strict=True))
-    require_room(monomials.BYTES_A_TERM * total, max(sizes, default=0))
+    largest = max(sizes, default=0)
+    require_room(
+        monomials.BYTES_A_TERM * total + (_BYTES_A_PAIR * largest**2 // classes if classes else 0), largest
+    )
 
     lists, owners = [np.zeros((0, 0), np.int32)], [np.zeros(0, int)]
     for number, (n, r, d) in enumerate(kinds.tolist()):

@@ -174,7 +174,10 @@ class _Shape:
                 np.append(range(count), cliques.homes[:q]),
                 np.append([self.order] * count, self.degrees[:q]),
             )
-            listed, item = _blocks.in_cliques(cliques.members, chosen, degrees, self.ordinary, self.power)
+            classes = monomials.most_sign_classes(self.support, self.n) if self.has_set else None
+            listed, item = _blocks.in_cliques(
+                cliques.members, chosen, degrees, self.ordinary, self.power, classes
+            )
         gram = np.maximum(item - count + 1, 0)
         row, part = ranges(0 * gram, self.weights.sizes[gram])
         blocks = self._used(Blocks(listed[row], part, gram[row], item[row]).kept(row >= 0))

@@ -166,6 +166,11 @@ def sign_classes(support: np.ndarray, monomials: np.ndarray, n: int) -> np.ndarr
     return np.unique(np.append(np.uint64(0), responses), return_inverse=True)[1][1:]
 
 
+def most_sign_classes(support: np.ndarray, n: int) -> int:
+    """A bound on their number, which needs no list of monomials."""
+    return 2 ** (len(np.unique(_sign_changes(support, n))) - 1)
+
+
 def _sign_changes(support: np.ndarray, n: int) -> np.ndarray:
     """64 random ones that keep the support, as a bit of each variable; by sparse elimination modulo 2."""
     pivots: dict[int, set[int]] = {}

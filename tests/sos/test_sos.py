@@ -174,7 +174,7 @@ def test_an_odd_leading_degree_needs_no_solve():
     assert jax.jit(lambda a: sos.minimize(x**3 + a * y**2).bound)(1.0) == -np.inf
 
 
-@pytest.mark.timeout(60)
+@pytest.mark.timeout(30)
 @pytest.mark.parametrize(
     ("call", "message"),
     [
