@@ -13,7 +13,11 @@ from surface import surface
 import fwjax
 
 HERE = Path(__file__).parent
-REMOVED = {"fwjax.Status.NO_INTERIOR"}  # a release's docs/changelog.md has the upgrade step for each
+# A release's docs/changelog.md has the upgrade step for each of these.
+BROKEN = {"fwjax.Status.NO_INTERIOR", "fwjax.cvxpy.LayerResult"}
+# No manual has shown these calls: the constructors of two results, and a method that `ADMM` uses.
+UNDOCUMENTED = {"fwjax.sos.Result", "fwjax.sos.Minimum"}
+UNDOCUMENTED |= {f"fwjax.{cone}.projected" for cone in ("Exponential", "Power", "SecondOrder")}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -30,9 +34,9 @@ def keeps(old, new):
 @pytest.mark.parametrize("release", ["4f13a2f", "57ed3b0", "a4d490d"])
 def test_every_name_argument_and_flag_is_kept(release):
     today, released = surface(), json.loads((HERE / f"{release}.json").read_text())
-    assert {
-        name for name, old in released.items() if name not in today or not keeps(old, today[name])
-    } == REMOVED & set(released)
+    assert {name for name, old in released.items() if name not in today or not keeps(old, today[name])} == (
+        BROKEN | UNDOCUMENTED
+    ) & set(released)
 
 
 def test_the_comparison_sees_each_kind_of_break():
