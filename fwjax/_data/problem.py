@@ -60,6 +60,11 @@ class Data(NamedTuple):
     used: tuple[Any, ...] | None = None
     model: Model | None = None
 
+    @property
+    def model_side(self) -> int:
+        """That of `Model`, which must be concrete."""
+        return int(self.model.side) if self.model else 0
+
 
 @jax.tree_util.register_pytree_node_class
 class Problem:

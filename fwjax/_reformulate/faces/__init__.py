@@ -41,8 +41,7 @@ def on_face(
     if call.is_stepped or call.search == Search.NONE or linalg.is_far(problem):
         return None
     if call.search == Search.OWN_SIDE:
-        model = stacked(problem).model
-        sides = tuple(side for side in sides if side == bool(model and model.side))
+        sides = tuple(side for side in sides if side == stacked(problem).model_side)
     outline, is_thorough = call.outline if linalg.is_traced(problem) else None, call.search != Search.QUICK
     if (face := face_of(problem, sides, outline, is_thorough or not call.is_plain)) is None:
         return None

@@ -37,7 +37,7 @@ def without_multipliers(problem: Problem, solution: Solution, outline: Problem |
     data = stacked(problem if outline is None else outline)
     if linalg.is_traced(data.model) or data.quadratic is not None or is_factored(solution):
         return None
-    is_dual = bool(data.model and data.model.side)
+    is_dual = bool(data.model_side)
     cost = jax.tree.leaves(data.b if is_dual else (data.C, data.free and data.free[0]))
     if not all(is_concrete(leaf) and not np.any(np.asarray(leaf)) for leaf in cost):
         return None
@@ -108,7 +108,7 @@ def with_constraints_alone(
     if status != Status.STALLED and not (status == Status.MAX_STEPS and int(solution.steps) >= enough):
         return solution
     data = stacked(linalg.to_numpy(problem))
-    is_dual = bool(data.model and data.model.side)
+    is_dual = bool(data.model_side)
     if (solution.dual_residual if is_dual else solution.primal_residual) <= tol:
         return solution
     if is_dual:
