@@ -120,13 +120,9 @@ def _combination(stacks: Sequence[Any], problem: Problem) -> _Combination | None
         return None
     with np.errstate(all="ignore"):  # the solver reports data that is not finite
         if linalg.namespace(stacks) is not np:
-            rows = _traced_rows(stacks)
-            every = np.arange(len(rows))
-            return (
-                _Combination(rows, every, _traced(stacks, noise, tuple(rows.tolist())))
-                if every[1:].size
-                else None
-            )
+            if len(rows := _traced_rows(stacks)) < 2:
+                return None
+            return _Combination(rows, np.arange(len(rows)), _traced(stacks, noise, tuple(rows.tolist())))
         if (memo := cleared(storage.digest(stacks, "orthogonal", noise))).is_set():
             return None
         rows = _concrete_rows(stacks, problem)

@@ -116,9 +116,8 @@ def sum_of_squares(coefficients: Any, exponents: Any = None) -> Problem:
     # Every coefficient counts as traced, so that the structure does not depend on which are zero.
     terms = Terms(ring, listed, np.zeros(len(p), int), np.full(len(p), np.nan), p, p.dtype)
     t = unknown_terms(ring, listed[:1, :0], 0, None).scaled(-1)
-    identity = certificate(*with_set(Polynomial(total([terms, t])), (), (), "p"), None, None, 1, "dense", 1)[
-        0
-    ]
+    p, g, h = with_set(Polynomial(total([terms, t])), (), (), "p")
+    identity, _ = certificate(p, g, h, order=None, k=None, group=1, sparsity="dense", unknowns=1)
     rows = np.arange(len(identity.blocks.block))
     relaxation = Relaxation([identity._replace(blocks=identity.blocks.regrouped(rows, 0 * rows))], t, 1)
     real = real_type([terms])

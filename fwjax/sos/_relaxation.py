@@ -53,7 +53,8 @@ class Relaxation:
         self.bases: list[Bases] = []
         widths: list[Width] = []
         tables, own_rows, m, source, member = [np.zeros((5, 0), int)], [np.zeros(0, int)], 0, 0, 0
-        for p, weights, blocks, *_ in identities:
+        for identity in identities:
+            p, weights, blocks, *_ = identity
             (i, j, term), z = blocks.products(weights, monomials.BYTES_A_TERM), blocks.monomials
             products = monomials.normalised(np.hstack([weights.terms.monomials[term], z[i], z[j]]))
             distinct, row = monomials.numbered(monomials.joined([p.monomials, products]))
@@ -66,7 +67,7 @@ class Relaxation:
             starts = np.searchsorted(blocks.gram[first], np.arange(len(weights.sizes) + 1))
             self.members[vertex[block] + index] = member + place
             self.bases.append(Bases(p.ring, Frozen(z[first]), Frozen(blocks.part[first]), Frozen(starts)))
-            widths += _block_widths(identities[len(self.rows) - 1], place, starts)
+            widths += _block_widths(identity, place, starts)
             m, source, member = m + len(distinct), source + len(weights.terms.known), member + len(first)
 
         self.m, self._row, self.widths = m, np.concatenate(own_rows), tuple(widths) or (Width(),)
